@@ -1,0 +1,1 @@
+"""Software RAID in user space, served over NBD."""

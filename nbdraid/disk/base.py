@@ -1,0 +1,66 @@
+"""The one interface of a member disk. Wrappers stack on it.
+
+Errors are OSError, and the errno says what kind:
+- ENOSPC: there is no room. The disk itself is well.
+- ENODEV: the disk is gone, with whatever had not been flushed.
+- Anything else: on a read, the range is unreadable; on a change or a flush, the disk is bad.
+
+An operation starts when it is called and is never cancelled. Whoever stops waiting for one must
+assume that it can still land, until `close` has returned.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Sequence
+
+from nbdraid.ranges import Range
+
+Buffer = bytes | bytearray | memoryview
+
+
+class Disk(ABC):
+    name: str  # the path or URI, for people
+    size_bytes: int
+    zeroes_quickly: bool = False  # `zero` without `allocate` costs far less than writing
+
+    def try_read(self, offset: int, into: memoryview) -> bool:
+        """Fill `into` without waiting. On any trouble, return False and let `read` meet it."""
+        return False
+
+    def try_reserve(self, offset: int, length: int) -> bool:
+        """Like `reserve`, without waiting. True permits `write_now` until the caller next waits."""
+        return False
+
+    def write_now(self, offset: int, data: memoryview) -> None:
+        """Write on the calling thread, keeping no reference to `data`."""
+        raise AssertionError("write_now needs a successful try_reserve")
+
+    @abstractmethod
+    def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
+        """Return exactly `length` bytes. `uncached` goes past read-ahead, and does not feed it."""
+
+    @abstractmethod
+    def reserve(self, offset: int, length: int) -> Awaitable[None]:
+        """Set space aside where that is possible, so that ENOSPC comes now and not in a write."""
+
+    @abstractmethod
+    def write(self, offset: int, parts: Sequence[Buffer], *, fua: bool = False) -> Awaitable[None]:
+        """Write `parts` end to end. `fua` makes this write durable, and promises no more."""
+
+    @abstractmethod
+    def zero(self, offset: int, length: int, *, allocate: bool = False) -> Awaitable[None]:
+        """Make the range read as zero: as a hole where possible, unless `allocate`."""
+
+    @abstractmethod
+    def flush(self) -> Awaitable[None]:
+        """Make every completed change durable. Once a flush has failed, all later ones fail."""
+
+    @abstractmethod
+    def data_ranges(self, offset: int, length: int) -> Awaitable[list[Range]]:
+        """Sorted ranges, inside the given one, outside which it is certain to read as zero.
+
+        The list is bounded: past its limit, the last range runs to the end.
+        """
+
+    @abstractmethod
+    def close(self) -> Awaitable[None]:
+        """Wait until no operation can land any more, then give up the disk and its lock."""

@@ -1,0 +1,58 @@
+"""A layout is data: where each stripe's cells lie, and what each cell holds.
+
+The array is a row of stripes. A stripe's bytes are cut into `data_units` units. It is stored in
+cells, each one unit long and each on a different member. A cell holds a linear combination of
+the units over GF(256), so a data block, a mirror copy, P and Q are all the same kind of thing.
+"""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import cached_property
+
+# code[cell][unit] is the coefficient of that unit in that cell.
+# Invariant: the first cells are the data units themselves, in order.
+Code = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True)
+class Placement:
+    code: Code
+    slots: tuple[int, ...]  # of each cell
+    offsets: tuple[int, ...]  # of each cell, in bytes from the stripe's base
+
+
+@dataclass(frozen=True)
+class Zone:
+    """Stripes that cycle through some placements, moving down the members with each cycle."""
+
+    first_stripe: int
+    first_placement: int
+    period: int  # placements in a cycle
+    advance_bytes: int  # growth of the base with each cycle; the zone's first base is 0
+
+
+@dataclass(frozen=True)
+class Layout:
+    level: str  # "0" "1" "3" "4" "5" "6" "10" "sspiral" "linear"
+    name: str  # mdadm's name for the layout, or "" where the level has only one
+    members: int
+    data_units: int
+    unit_bytes: int
+    stripe_bytes: int  # data_units * unit_bytes, less any padding that ends the last unit
+    stripes: int
+    placements: tuple[Placement, ...]
+    zones: tuple[Zone, ...]
+
+    @property
+    def size_bytes(self) -> int:
+        return self.stripes * self.stripe_bytes
+
+    @cached_property
+    def _zone_starts(self) -> list[int]:
+        return [zone.first_stripe for zone in self.zones]
+
+    def locate(self, stripe: int) -> tuple[int, int]:
+        """Return the index of the stripe's placement, and its base from a member's data start."""
+        zone = self.zones[bisect_right(self._zone_starts, stripe) - 1]
+        cycle, turn = divmod(stripe - zone.first_stripe, zone.period)
+        return zone.first_placement + turn, cycle * zone.advance_bytes
