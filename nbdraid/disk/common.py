@@ -1,0 +1,52 @@
+"""Small pieces that several kinds of disk share."""
+
+import asyncio
+import errno
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from nbdraid.disk.base import Disk
+from nbdraid.ranges import Range, RangeSet
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+DATA_RANGES_MAX = 1024  # the longest list that `data_ranges` returns
+
+
+def completed(value: T) -> asyncio.Future[T]:
+    future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+    future.set_result(value)
+    return future
+
+
+def failed(error: BaseException) -> asyncio.Future[T]:
+    future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+    future.set_exception(error)
+    return future
+
+
+def bounds_error(disk: Disk, offset: int, length: int) -> OSError | None:
+    """The error for a range that is not inside the disk, or None."""
+    if 0 <= offset <= offset + length <= disk.size_bytes:
+        return None
+    return OSError(
+        errno.EINVAL, f"{length:,} bytes at {offset:,} lie outside a disk of {disk.size_bytes:,}"
+    )
+
+
+def with_ranges(ranges: list[Range], more: list[Range], end: int) -> list[Range]:
+    """The union of two answers to `data_ranges`, bounded as one answer is."""
+    union = list(RangeSet(sorted(ranges + more)))
+    if len(union) > DATA_RANGES_MAX:
+        union[DATA_RANGES_MAX - 1 :] = [(union[DATA_RANGES_MAX - 1][0], end)]
+    return union
+
+
+def mapped(operation: Awaitable[T], convert: Callable[[T], U]) -> asyncio.Future[U]:
+    """The converted result of an operation that has already started."""
+
+    async def wait() -> U:
+        return convert(await operation)
+
+    return asyncio.ensure_future(wait())

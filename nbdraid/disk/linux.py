@@ -1,0 +1,95 @@
+"""The Linux calls and facts about storage that `os` does not offer."""
+
+import ctypes
+import errno
+import fcntl
+import os
+import stat
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+ALLOCATE = 0x01  # FALLOC_FL_KEEP_SIZE, which all three carry: none can grow a file
+PUNCH_HOLE = 0x03
+ZERO_RANGE = 0x11
+
+_BLKROGET = 0x125E
+_BLKSSZGET = 0x1268
+
+# statfs magic numbers. A filesystem that is not listed is presumed able to hang.
+_IN_MEMORY = {0x01021994}  # tmpfs
+_IN_PLACE = {0xEF53, 0x58465342}  # ext2 to ext4, XFS
+_OTHER_LOCAL = {
+    0x9123683E,  # Btrfs
+    0x2FC12FC1,  # ZFS
+    0xF2F52010,  # F2FS
+    0xCA451A4E,  # bcachefs
+    0x794C7630,  # overlayfs, whose writable layer is local
+}
+_NETWORK_DEVICES = ("nbd", "rbd", "drbd", "ublk")
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_fallocate = getattr(_libc, "fallocate64", None) or _libc.fallocate
+_fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
+_fstatfs = getattr(_libc, "fstatfs64", None) or _libc.fstatfs
+
+
+@dataclass(frozen=True)
+class Traits:
+    is_device: bool
+    is_local: bool
+    zeroes_quickly: bool
+    in_memory: bool = False
+    overwrites_in_place: bool = False  # so a write to allocated space needs no more of it
+    block_bytes: int = 4096  # an alignment that suits direct reads and zeroing a device
+
+
+def fallocate(fd: int, mode: int, offset: int, length: int) -> bool:
+    """Return False if this mode is not supported here."""
+    while _fallocate(fd, mode, offset, length):
+        code = ctypes.get_errno()
+        if code in (errno.EOPNOTSUPP, errno.ENOSYS):
+            return False
+        if code != errno.EINTR:
+            raise OSError(code, os.strerror(code))
+    return True
+
+
+def is_write_protected(device_fd: int) -> bool:
+    """Such a device opens for writing without complaint, and then refuses each write."""
+    return bool(_ioctl_number(device_fd, _BLKROGET))
+
+
+def traits_of(fd: int) -> Traits:
+    status = os.fstat(fd)
+    if stat.S_ISBLK(status.st_mode):
+        return _device_traits(fd, status.st_rdev)
+    statfs = (ctypes.c_ulong * 64)()  # larger than the struct, whose first field is the type
+    kind = 0 if _fstatfs(fd, statfs) else statfs[0] & 0xFFFFFFFF
+    is_local = kind in _IN_MEMORY | _IN_PLACE | _OTHER_LOCAL
+    return Traits(
+        is_device=False,
+        is_local=is_local,
+        zeroes_quickly=is_local,
+        in_memory=kind in _IN_MEMORY,
+        overwrites_in_place=kind in _IN_MEMORY | _IN_PLACE,
+    )
+
+
+def _device_traits(fd: int, device: int) -> Traits:
+    folder = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}").resolve()
+    try:
+        whole_disk = folder.parent if (folder / "partition").exists() else folder
+        offloads_zeroing = int((whole_disk / "queue/write_zeroes_max_bytes").read_text()) > 0
+    except (OSError, ValueError):
+        offloads_zeroing = False
+    return Traits(
+        is_device=True,
+        is_local=not folder.name.startswith(_NETWORK_DEVICES),
+        zeroes_quickly=offloads_zeroing,
+        block_bytes=max(os.sysconf("SC_PAGE_SIZE"), _ioctl_number(fd, _BLKSSZGET)),
+    )
+
+
+def _ioctl_number(fd: int, request: int) -> int:
+    return int.from_bytes(fcntl.ioctl(fd, request, bytes(4)), sys.byteorder)

@@ -1,0 +1,103 @@
+"""The threads of one member, for calls that may block.
+
+Invariant: the event loop never waits for a worker, and all bookkeeping happens on the loop. The
+threads are daemons and belong to one member, so a hung one holds up nothing but that member.
+"""
+
+import asyncio
+import threading
+from collections import deque
+from collections.abc import Callable
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+THREADS_MAX = 12
+
+Then = Callable[[Exception | None], None]
+_Job = tuple[asyncio.Future[Any], Then | None, Callable[..., Any], tuple[Any, ...]]
+_Outcome = tuple[asyncio.Future[Any], Then | None, Any, Exception | None]
+
+
+class Workers:
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
+        self._outcomes: deque[_Outcome] = deque()
+        self._wake_up_sent = False
+        self._thread_count = 0
+        self._in_flight = 0
+        self._when_idle: Callable[[], None] | None = None
+
+    def submit(
+        self, function: Callable[..., T], *args: Any, then: Then | None = None
+    ) -> asyncio.Future[T]:
+        """Run `function` on a thread.
+
+        `then` is called on the loop with its error, if any, once it has really ended. A callback
+        on the future would not do: that also fires when a waiter gives up.
+        """
+        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        if self._thread_count <= self._in_flight and self._thread_count < THREADS_MAX:
+            self._start_thread()
+        self._in_flight += 1
+        self._jobs.put((future, then, function, args))
+        return future
+
+    def finish(self, last: Callable[[], None], then: Then) -> None:
+        """Once nothing is in flight, run `last` on a thread and let all threads end."""
+
+        def run_last() -> None:
+            self._when_idle = None
+            self.submit(last, then=then).cancel()  # `then` has the outcome
+            for _ in range(self._thread_count):
+                self._jobs.put(None)
+
+        if self._in_flight:
+            self._when_idle = run_last
+        else:
+            run_last()
+
+    def _start_thread(self) -> None:
+        try:
+            threading.Thread(target=self._work, name=f"disk {self._name}", daemon=True).start()
+        except RuntimeError:  # the process is at its thread limit: make do with those we have
+            if not self._thread_count:
+                raise
+        else:
+            self._thread_count += 1
+
+    def _work(self) -> None:
+        while (job := self._jobs.get()) is not None:
+            future, then, function, args = job
+            try:
+                outcome: _Outcome = (future, then, function(*args), None)
+            except Exception as error:
+                outcome = (future, then, None, error)
+            del job, args  # a view of the caller's buffer must not outlive the operation
+            self._outcomes.append(outcome)
+            if not self._wake_up_sent:
+                self._wake_up_sent = True
+                try:
+                    future.get_loop().call_soon_threadsafe(self._deliver)
+                except RuntimeError:  # the loop has closed, so nobody is waiting
+                    self._wake_up_sent = False
+            del outcome, future
+
+    def _deliver(self) -> None:
+        self._wake_up_sent = False  # before draining, or an outcome could be left behind
+        outcomes = self._outcomes
+        while outcomes:
+            future, then, result, error = outcomes.popleft()
+            self._in_flight -= 1
+            if then is not None:
+                then(error)
+            if future.done():  # the waiter gave up
+                continue
+            if error is None:
+                future.set_result(result)
+            else:
+                future.set_exception(error)
+        if self._when_idle is not None and not self._in_flight:
+            self._when_idle()
