@@ -1,0 +1,1 @@
+"""The running array: executor, locks, member health, assembly, rebuild, scrub, crash recovery."""

@@ -1,0 +1,67 @@
+"""Locks on ranges of stripes, granted in the order of asking.
+
+An operation takes one range and no other, so there is no deadlock. Work that never waits needs no
+lock of its own: it only has to find its stripes free.
+"""
+
+import asyncio
+from types import TracebackType
+
+from nbdraid.plan.rules import locks_conflict
+
+
+class Hold:
+    __slots__ = ("_blockers", "_followers", "_granted", "_holds", "end", "exclusive", "start")
+
+    def __init__(self, holds: dict["Hold", None], start: int, end: int, exclusive: bool) -> None:
+        self._holds = holds
+        self.start, self.end, self.exclusive = start, end, exclusive
+        self._blockers = 0
+        self._followers: list[Hold] = []
+        self._granted: asyncio.Future[None] | None = None
+
+    async def __aenter__(self) -> None:
+        start, end = self.start, self.end
+        for other in self._holds:
+            overlap = other.start < end and start < other.end
+            if overlap and locks_conflict(other.exclusive, self.exclusive):
+                other._followers.append(self)
+                self._blockers += 1
+        self._holds[self] = None
+        if self._blockers:
+            self._granted = asyncio.get_running_loop().create_future()
+            try:
+                await self._granted
+            except BaseException:
+                self._release()
+                raise
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self._release()
+
+    def _release(self) -> None:
+        del self._holds[self]
+        for follower in self._followers:
+            follower._blockers -= 1
+            if not follower._blockers and follower._granted and not follower._granted.done():
+                follower._granted.set_result(None)
+
+
+class StripeLocks:
+    def __init__(self) -> None:
+        self.holds: dict[Hold, None] = {}  # granted or waiting
+
+    def hold(self, start: int, end: int, *, exclusive: bool) -> Hold:
+        return Hold(self.holds, start, end, exclusive)
+
+    def is_free(self, start: int, end: int, *, exclusive: bool) -> bool:
+        for other in self.holds:
+            overlap = other.start < end and start < other.end
+            if overlap and locks_conflict(other.exclusive, exclusive):
+                return False
+        return True

@@ -1,0 +1,225 @@
+"""A disk in its place in an array: its state, its counters, and a deadline on all that it does.
+
+Operations return a future that holds either the result or the OSError, and never raises, so that
+a caller can start many and collect them all.
+
+Invariant: a member whose change or flush went wrong, other than for lack of space, is FAILED
+before anyone learns the outcome. Nothing is sent to it after that.
+"""
+
+import asyncio
+import errno
+import time
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from enum import StrEnum
+from typing import Any, TypeVar
+
+from nbdraid.disk.base import Buffer, Disk
+from nbdraid.ranges import Range, RangeSet
+
+T = TypeVar("T")
+Outcome = asyncio.Future[T | OSError]
+
+# Deadlines count ticks and not seconds, so that a suspended server blames no member on waking.
+TICKS_PER_TIMEOUT = 10
+# A flush can be slow on every member at once. It gets this many timeouts while none has answered.
+FLUSH_PATIENCE = 6
+# md's log has 512 entries of at most this size. Some are kept for a write that splits a range.
+BAD_ENTRY_BYTES = 256 * 1024
+BAD_ENTRIES_MAX = 512
+BAD_ENTRIES_RESERVED = 64
+
+
+class State(StrEnum):
+    ACTIVE = "active"
+    REBUILDING = "rebuilding"
+    SPARE = "spare"
+    STALE = "stale"
+    FAILED = "failed"
+    MISSING = "missing"
+
+
+class Member:
+    def __init__(
+        self, disk: Disk, *, slot: int | None, state: State, data_offset: int = 0, reason: str = ""
+    ) -> None:
+        self.disk = disk
+        self.slot = slot
+        self.state = state
+        self.reason = reason  # why it is not in service
+        self.data_offset = data_offset
+        self.on_failure: Callable[[Member], None] = lambda member: None
+
+        # While REBUILDING, it holds the stripes before one mark and the bytes before the other.
+        self.rebuilt_stripes = 0
+        self.rebuilt_bytes = 0
+        self.catching_up = False  # it lacks only what the bitmap marks
+        self.bad = RangeSet()  # from the data start: whatever is stored there must not be used
+        self.bad_entries_max = BAD_ENTRIES_MAX
+
+        self.reads = self.writes = self.errors = 0
+        self.waits = 0  # operations that did not complete at once
+        self.wait_seconds = 0.0
+        self.latency_seconds = 0.0  # a moving average
+
+        self.unflushed = True  # an earlier process may have left changes in the cache
+        self._flush: Outcome[None] | None = None
+        self._ticks_left: dict[Outcome[Any], int] = {}
+
+    @property
+    def is_live(self) -> bool:
+        return self.state in (State.ACTIVE, State.REBUILDING, State.SPARE)
+
+    def holds(self, stripe: int, cell_end: int) -> bool:
+        if self.state is State.ACTIVE:
+            return True
+        return self.state is State.REBUILDING and (
+            stripe < self.rebuilt_stripes or cell_end <= self.rebuilt_bytes
+        )
+
+    def mark_bad(self, start: int, end: int) -> bool:
+        """Add a bad range, unless the log on disk has no room for it."""
+        trial = RangeSet([*self.bad, (start, end)])
+        return self._adopt_bad(trial, self.bad_entries_max - BAD_ENTRIES_RESERVED)
+
+    def mark_good(self, start: int, end: int) -> bool:
+        trial = RangeSet(self.bad)
+        trial.remove(start, end)
+        return self._adopt_bad(trial, self.bad_entries_max)
+
+    def _adopt_bad(self, ranges: RangeSet, entries_max: int) -> bool:
+        entries = sum((end - start + 1022) // BAD_ENTRY_BYTES + 1 for start, end in ranges)
+        if entries > max(entries_max, 0):
+            return False
+        self.bad = ranges
+        return True
+
+    def fail(self, reason: str) -> None:
+        """Take it out of service, and release everyone who is waiting for it."""
+        if not self.is_live:
+            return
+        self.state, self.reason = State.FAILED, reason
+        self.on_failure(self)
+        waiting, self._ticks_left = self._ticks_left, {}
+        for outcome in waiting:
+            if not outcome.done():
+                outcome.set_result(OSError(errno.ENODEV, reason))
+
+    def tick(self) -> None:
+        """Called TICKS_PER_TIMEOUT times in each member timeout."""
+        for outcome in self._ticks_left:
+            self._ticks_left[outcome] -= 1
+        if any(ticks < 0 for ticks in self._ticks_left.values()):
+            self.errors += 1
+            self.fail("it did not answer within the member timeout")
+
+    def blame(self, error: OSError, doing: str) -> None:
+        if error.errno == errno.ENOSPC:
+            return
+        self.errors += 1
+        if doing != "read" or error.errno == errno.ENODEV:
+            self.fail(f"a {doing} failed: {error.strerror or error}")
+
+    # Offsets count from the data start, unless they say otherwise.
+
+    def read(self, offset: int, length: int, *, uncached: bool = False) -> Outcome[Buffer]:
+        self.reads += 1
+        at = self.data_offset + offset
+        return self._start("read", lambda: self.disk.read(at, length, uncached=uncached))
+
+    def reserve(self, offset: int, length: int) -> Outcome[None]:
+        return self._start("reserve", lambda: self.disk.reserve(self.data_offset + offset, length))
+
+    def write(self, offset: int, parts: Sequence[Buffer]) -> Outcome[None]:
+        self.writes += 1
+        return self._start("write", lambda: self.disk.write(self.data_offset + offset, parts))
+
+    def zero(self, offset: int, length: int, *, allocate: bool = False) -> Outcome[None]:
+        self.writes += 1
+        at = self.data_offset + offset
+        return self._start("write", lambda: self.disk.zero(at, length, allocate=allocate))
+
+    def data_ranges(self, offset: int, length: int) -> Outcome[list[Range]]:
+        """The ranges in the answer count from the start of the disk."""
+        at = self.data_offset + offset
+        return self._start("read", lambda: self.disk.data_ranges(at, length))
+
+    def store(self, disk_offset: int, parts: Sequence[Buffer]) -> Outcome[None]:
+        """Write metadata durably."""
+        return self._start("metadata write", lambda: self.disk.write(disk_offset, parts, fua=True))
+
+    def flush(self) -> Outcome[None]:
+        """Flush, or share the last flush if no change has completed since that one started."""
+        if self.unflushed or self._flush is None:
+            self.unflushed = False
+            self._flush = self._start("flush", self.disk.flush, patience=FLUSH_PATIENCE)
+        return self._flush
+
+    def hurry(self, outcome: Outcome[Any]) -> None:
+        if outcome in self._ticks_left:
+            self._ticks_left[outcome] = min(self._ticks_left[outcome], TICKS_PER_TIMEOUT)
+
+    def _start(
+        self, doing: str, begin: Callable[[], Awaitable[T]], patience: int = 1
+    ) -> Outcome[T]:
+        outcome: Outcome[T] = asyncio.get_running_loop().create_future()
+        if not self.is_live:
+            outcome.set_result(OSError(errno.ENODEV, self.reason))
+            return outcome
+        try:
+            operation = asyncio.ensure_future(begin())
+        except OSError as error:
+            operation = asyncio.get_running_loop().create_future()
+            operation.set_exception(error)
+        if operation.done():
+            self._finish(doing, operation, outcome, None)
+        else:
+            self._ticks_left[outcome] = TICKS_PER_TIMEOUT * patience
+            started = time.monotonic()
+            operation.add_done_callback(lambda _: self._finish(doing, operation, outcome, started))
+        return outcome
+
+    def _finish(
+        self, doing: str, operation: asyncio.Future[T], outcome: Outcome[T], started: float | None
+    ) -> None:
+        self._ticks_left.pop(outcome, None)
+        seconds = 0.0
+        if started is not None:
+            seconds = time.monotonic() - started
+            self.waits += 1
+            self.wait_seconds += seconds
+        if doing in ("read", "write"):
+            self.latency_seconds += (seconds - self.latency_seconds) / 8
+        if doing == "write":
+            self.unflushed = True
+        result: T | OSError
+        try:
+            result = operation.result()
+        except (Exception, asyncio.CancelledError) as error:
+            result = error if isinstance(error, OSError) else OSError(errno.ENODEV, repr(error))
+            if doing == "flush":  # what the cache dropped is lost, whatever the reason was
+                result = OSError(errno.EIO, result.strerror)
+            self.blame(result, doing)
+        if not outcome.done():
+            outcome.set_result(result)
+
+
+async def flush_all(members: Iterable[Member]) -> None:
+    """Flush the live members at once. Any that cannot is FAILED on return."""
+    flushes = {member.flush(): member for member in members if member.is_live}
+    waiting = [flush for flush in flushes if not flush.done()]
+    if len(waiting) > 1:
+        await asyncio.wait(waiting, return_when=asyncio.FIRST_COMPLETED)
+    if len(flushes) > 1:
+        for flush in waiting:
+            flushes[flush].hurry(flush)
+    for flush in waiting:
+        await flush
+
+
+async def all_done(outcomes: Iterable[Outcome[None]]) -> None:
+    """Wait for every outcome. Lack of space is raised; any other error has failed its member."""
+    results = [await outcome for outcome in list(outcomes)]
+    for result in results:
+        if isinstance(result, OSError) and result.errno == errno.ENOSPC:
+            raise result
