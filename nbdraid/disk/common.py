@@ -3,7 +3,7 @@
 import asyncio
 import errno
 from collections.abc import Awaitable, Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from nbdraid.disk.base import Disk
 from nbdraid.ranges import Range, RangeSet
@@ -50,3 +50,32 @@ def mapped(operation: Awaitable[T], convert: Callable[[T], U]) -> asyncio.Future
         return convert(await operation)
 
     return asyncio.ensure_future(wait())
+
+
+class InFlight:
+    """Operations that have not really ended, whether or not anyone still waits for them."""
+
+    def __init__(self) -> None:
+        self._running: set[asyncio.Future[Any]] = set()
+
+    def track(
+        self, operation: Awaitable[T], ended: Callable[[BaseException | None], None] | None = None
+    ) -> asyncio.Future[T]:
+        """Return a future that is safe to cancel. `ended` hears the outcome before it does."""
+        future = asyncio.ensure_future(operation)
+
+        def finish(_: object) -> None:
+            self._running.discard(future)
+            if ended is not None:
+                ended(asyncio.CancelledError() if future.cancelled() else future.exception())
+
+        if future.done():
+            finish(future)
+            return future
+        self._running.add(future)
+        future.add_done_callback(finish)
+        return asyncio.shield(future)
+
+    async def wait(self) -> None:
+        while self._running:
+            await asyncio.wait(self._running)

@@ -9,10 +9,10 @@ import errno
 import random
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from nbdraid.disk.base import Buffer, Disk
-from nbdraid.disk.common import mapped, with_ranges
+from nbdraid.disk.common import InFlight, mapped, with_ranges
 from nbdraid.ranges import Range, RangeSet
 
 T = TypeVar("T")
@@ -39,7 +39,7 @@ class FaultyDisk(Disk):
         self._flush_failed = False
         self._corruptions = 0
         self._cleared = asyncio.Event()  # replaced by each `clear`
-        self._held: set[asyncio.Task[Any]] = set()
+        self._held = InFlight()
 
     @property
     def faults(self) -> list[str]:
@@ -140,8 +140,7 @@ class FaultyDisk(Disk):
 
     def close(self) -> Awaitable[None]:
         async def close() -> None:
-            while self._held:
-                await asyncio.wait(self._held)
+            await self._held.wait()
             self._flush_failed = False
             await self.inner.close()
 
@@ -172,10 +171,7 @@ class FaultyDisk(Disk):
                 raise OSError(errno.ENODEV, "injected loss of the disk")
             return await start()
 
-        task = asyncio.create_task(run())
-        self._held.add(task)
-        task.add_done_callback(self._held.discard)
-        return asyncio.shield(task)
+        return self._held.track(run())
 
     def _hold_change(
         self, offset: int, length: int, start: Callable[[], Awaitable[None]]

@@ -1,0 +1,94 @@
+"""A stretch of another disk, such as a partition.
+
+Invariant: nothing outside the stretch is read or changed.
+
+Closing is counted: the last open window on a disk closes that disk. So make all of a disk's windows
+before closing any, and close the disk yourself only if you made none.
+"""
+
+import asyncio
+import errno
+from collections.abc import Awaitable, Sequence
+from weakref import WeakKeyDictionary
+
+from nbdraid.disk.base import Buffer, Disk
+from nbdraid.disk.common import InFlight, bounds_error, failed, mapped
+from nbdraid.ranges import Range
+
+_open_windows: WeakKeyDictionary[Disk, int] = WeakKeyDictionary()
+
+
+class Window(Disk):
+    def __init__(self, inner: Disk, offset: int, size_bytes: int, name: str) -> None:
+        if error := bounds_error(inner, offset, size_bytes):
+            raise ValueError(f"{name}: {error.strerror}")
+        self.inner = inner
+        self.offset = offset
+        self.size_bytes = size_bytes
+        self.name = name
+        self.zeroes_quickly = inner.zeroes_quickly
+        self._changes = InFlight()
+        self._closing: asyncio.Task[None] | None = None
+        _open_windows[inner] = _open_windows.get(inner, 0) + 1
+
+    def try_read(self, offset: int, into: memoryview) -> bool:
+        if self._refusal(offset, len(into)):
+            return False
+        return self.inner.try_read(self.offset + offset, into)
+
+    def try_reserve(self, offset: int, length: int) -> bool:
+        if self._refusal(offset, length):
+            return False
+        return self.inner.try_reserve(self.offset + offset, length)
+
+    def write_now(self, offset: int, data: memoryview) -> None:
+        self.inner.write_now(self.offset + offset, data)
+
+    def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
+        if error := self._refusal(offset, length):
+            return failed(error)
+        return self.inner.read(self.offset + offset, length, uncached=uncached)
+
+    def reserve(self, offset: int, length: int) -> Awaitable[None]:
+        if error := self._refusal(offset, length):
+            return failed(error)
+        return self.inner.reserve(self.offset + offset, length)
+
+    def write(self, offset: int, parts: Sequence[Buffer], *, fua: bool = False) -> Awaitable[None]:
+        if error := self._refusal(offset, sum(map(len, parts))):
+            return failed(error)
+        return self._changes.track(self.inner.write(self.offset + offset, parts, fua=fua))
+
+    def zero(self, offset: int, length: int, *, allocate: bool = False) -> Awaitable[None]:
+        if error := self._refusal(offset, length):
+            return failed(error)
+        return self._changes.track(self.inner.zero(self.offset + offset, length, allocate=allocate))
+
+    def flush(self) -> Awaitable[None]:
+        if error := self._refusal(0, 0):
+            return failed(error)
+        return self.inner.flush()
+
+    def data_ranges(self, offset: int, length: int) -> Awaitable[list[Range]]:
+        if error := self._refusal(offset, length):
+            return failed(error)
+        return mapped(
+            self.inner.data_ranges(self.offset + offset, length),
+            lambda ranges: [(start - self.offset, end - self.offset) for start, end in ranges],
+        )
+
+    def close(self) -> Awaitable[None]:
+        if self._closing is None:
+            self._closing = asyncio.create_task(self._close())
+        return asyncio.shield(self._closing)
+
+    async def _close(self) -> None:
+        await self._changes.wait()
+        _open_windows[self.inner] -= 1
+        if not _open_windows[self.inner]:
+            await self.inner.close()
+
+    def _refusal(self, offset: int, length: int) -> OSError | None:
+        if self._closing is not None:
+            return OSError(errno.ENODEV, "it has been closed")
+        return bounds_error(self, offset, length)

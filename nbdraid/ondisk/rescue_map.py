@@ -1,0 +1,94 @@
+"""Read a GNU ddrescue map file. Nothing here performs I/O.
+
+Invariant: a byte counts as rescued only if a well-formed line says so. A map with any line that is
+not understood is refused whole.
+"""
+
+import codecs
+import re
+from dataclasses import dataclass
+
+from nbdraid.errors import OperatorError
+from nbdraid.ranges import RangeSet
+
+_BLOCK_STATES = frozenset("?*/-+")
+_RUN_STATES = _BLOCK_STATES | frozenset("FG")
+_NUMBER = re.compile(r"(0[xX][0-9a-fA-F]{1,32})|(0[0-7]{0,32})|([1-9][0-9]{0,31})")
+_OFFSET_MAX = (1 << 63) - 1
+
+
+@dataclass(frozen=True)
+class RescueMap:
+    rescued: RangeSet
+    size_bytes: int  # of the source disk; 0 if ddrescue did not know it
+
+    def unrescued(self, size_bytes: int) -> RangeSet:
+        """What cannot be trusted in a disk of this size, including what the map leaves out."""
+        gaps = RangeSet()
+        position = 0
+        for start, end in self.rescued.within(0, size_bytes):
+            gaps.add(position, start)
+            position = end
+        gaps.add(position, size_bytes)
+        return gaps
+
+
+def parse_rescue_map(text: str | bytes, name: str = "the map file") -> RescueMap:
+    """Raise OperatorError, naming the line, for anything that is not a map."""
+    if isinstance(text, bytes):
+        is_utf16 = text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = text.decode("utf-16" if is_utf16 else "utf-8", "replace")
+    rescued = RangeSet()
+    end = 0
+    is_first = True
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", text.removeprefix("\ufeff")), 1):
+        fields = line.partition("#")[0].split()
+        if not fields:
+            continue
+        try:
+            if not (is_first and _is_status_line(fields)):
+                start, end = _block_range(fields, previous_end=end)
+                if fields[2] == "+":
+                    rescued.add(start, end)
+        except ValueError as error:
+            raise _refusal(name, f"line {number}, {line.strip()[:60]!a}: {error}") from None
+        is_first = False
+    if not end:
+        raise _refusal(name, "it lists no blocks")
+    return RescueMap(rescued, 0 if end == _OFFSET_MAX else end)
+
+
+def _is_status_line(fields: list[str]) -> bool:
+    """Where ddrescue had got to: a position, a state and, in newer versions, a pass."""
+    numbers = fields[:1] + fields[2:]
+    return (
+        len(fields) in (2, 3) and fields[1] in _RUN_STATES and all(map(_NUMBER.fullmatch, numbers))
+    )
+
+
+def _block_range(fields: list[str], *, previous_end: int) -> tuple[int, int]:
+    if len(fields) != 3 or fields[2] not in _BLOCK_STATES:
+        raise ValueError("expected a position, a size and one of ? * / - +")
+    start = _number(fields[0])
+    end = start + _number(fields[1])
+    if start < previous_end:
+        raise ValueError("this block starts before the previous one ends")
+    if end > _OFFSET_MAX:
+        raise ValueError("this block ends beyond the largest possible disk")
+    return start, end
+
+
+def _number(field: str) -> int:
+    """As in C, which is how ddrescue reads them: a leading zero means octal."""
+    match = _NUMBER.fullmatch(field)
+    if match is None:
+        raise ValueError("a position or size is not a number")
+    return int(field, 16 if match[1] else 8 if match[2] else 10)
+
+
+def _refusal(name: str, cause: str) -> OperatorError:
+    return OperatorError(
+        f"cannot read {name} as a ddrescue map",
+        cause=cause,
+        action="correct it, or use ddrescue's backup copy of it (the same name, ending in .bak)",
+    )
