@@ -33,7 +33,7 @@ class FileDisk(Disk):
         self.zeroes_quickly = medium.traits.zeroes_quickly
         self.read_only = read_only
         self._medium = medium
-        self._workers = Workers(name)
+        self._workers = Workers(name, self._note_overdue)
         self._pace = Pace()
         self._reads_inline = medium.traits.in_memory or (
             medium.traits.is_local and _accepts_nowait(self.fd)
@@ -211,6 +211,10 @@ class FileDisk(Disk):
     def _zeroing_ended(self, _: Exception | None) -> None:
         self._zeroings_ended += 1
         self._inline_write_bars -= 1
+
+    def _note_overdue(self, overdue: bool) -> None:
+        # What has stopped a worker could stop the event loop too.
+        self._inline_write_bars += 1 if overdue else -1
 
     def _start_flush(self) -> None:
         """One fdatasync serves all who asked before it began. Later callers share the next."""

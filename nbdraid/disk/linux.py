@@ -41,6 +41,7 @@ class Traits:
     zeroes_quickly: bool
     in_memory: bool = False
     overwrites_in_place: bool = False  # so a write to allocated space needs no more of it
+    sector_bytes: int = 1
     block_bytes: int = 4096  # an alignment that suits direct reads and zeroing a device
 
 
@@ -83,11 +84,13 @@ def _device_traits(fd: int, device: int) -> Traits:
         offloads_zeroing = int((whole_disk / "queue/write_zeroes_max_bytes").read_text()) > 0
     except (OSError, ValueError):
         offloads_zeroing = False
+    sector_bytes = _ioctl_number(fd, _BLKSSZGET)
     return Traits(
         is_device=True,
         is_local=not folder.name.startswith(_NETWORK_DEVICES),
         zeroes_quickly=offloads_zeroing,
-        block_bytes=max(os.sysconf("SC_PAGE_SIZE"), _ioctl_number(fd, _BLKSSZGET)),
+        sector_bytes=sector_bytes,
+        block_bytes=max(os.sysconf("SC_PAGE_SIZE"), sector_bytes),
     )
 
 

@@ -31,7 +31,9 @@ class Medium:
         """
         self.fd = fd
         self.traits = linux.traits_of(fd)
-        self.size_bytes = os.lseek(fd, 0, os.SEEK_END)
+        size_bytes = os.lseek(fd, 0, os.SEEK_END)
+        # A loop device can end in part of a sector, which it cannot read or write.
+        self.size_bytes = size_bytes - size_bytes % self.traits.sector_bytes
         self.can_allocate = not self.traits.is_device
         self.shrunk = False
         self._side_fd = side_fd

@@ -98,7 +98,11 @@ class ReadAhead(Disk):
         return self._change(offset, length, start)
 
     def flush(self) -> Awaitable[None]:
-        return self._in_flight.track(self.inner.flush(), self._note_outcome)
+        def ended(error: BaseException | None) -> None:
+            if error is not None:
+                self._stop_caching()
+
+        return self._in_flight.track(self.inner.flush(), ended)
 
     def data_ranges(self, offset: int, length: int) -> Awaitable[list[Range]]:
         return self.inner.data_ranges(offset, length)

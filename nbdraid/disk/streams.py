@@ -39,7 +39,7 @@ class Streams:
     def observe(self, offset: int, length: int) -> Advice | None:
         for stream in self._streams:
             if offset < stream.end:
-                if stream.window_bytes and offset >= stream.start - stream.run_bytes // 8:
+                if stream.window_bytes and offset >= stream.start - stream.window_bytes:
                     return None  # a straggler from a client with several reads in flight
             elif offset < stream.fetched_end or offset - stream.end <= (
                 stream.run_bytes * _SKIP_FACTOR

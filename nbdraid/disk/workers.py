@@ -14,15 +14,22 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 THREADS_MAX = 12
+WATCH_SECONDS = 0.25  # a job that spans two looks this far apart is overdue
 
 Then = Callable[[Exception | None], None]
-_Job = tuple[asyncio.Future[Any], Then | None, Callable[..., Any], tuple[Any, ...]]
-_Outcome = tuple[asyncio.Future[Any], Then | None, Any, Exception | None]
+_Job = tuple[asyncio.Future[Any], int, Then | None, Callable[..., Any], tuple[Any, ...]]
+_Outcome = tuple[asyncio.Future[Any], int, Then | None, Any, Exception | None]
 
 
 class Workers:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, on_overdue: Callable[[bool], None]) -> None:
+        """`on_overdue` hears True when jobs become overdue, and False when those have ended."""
         self._name = name
+        self._on_overdue = on_overdue
+        self._overdue = False
+        self._watching = False
+        self._look_count = 0
+        self._old_in_flight = 0  # submitted before the latest look
         self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
         self._outcomes: deque[_Outcome] = deque()
         self._wake_up_sent = False
@@ -38,11 +45,15 @@ class Workers:
         `then` is called on the loop with its error, if any, once it has really ended. A callback
         on the future would not do: that also fires when a waiter gives up.
         """
-        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        loop = asyncio.get_running_loop()
+        future: asyncio.Future[T] = loop.create_future()
         if self._thread_count <= self._in_flight and self._thread_count < THREADS_MAX:
             self._start_thread()
         self._in_flight += 1
-        self._jobs.put((future, then, function, args))
+        self._jobs.put((future, self._look_count, then, function, args))
+        if not self._watching:
+            self._watching = True
+            loop.call_later(WATCH_SECONDS, self._look)
         return future
 
     def finish(self, last: Callable[[], None], then: Then) -> None:
@@ -59,6 +70,16 @@ class Workers:
         else:
             run_last()
 
+    def _look(self) -> None:
+        if self._old_in_flight and not self._overdue:
+            self._overdue = True
+            self._on_overdue(True)
+        self._look_count += 1
+        self._old_in_flight = self._in_flight
+        self._watching = self._in_flight > 0
+        if self._watching:
+            asyncio.get_running_loop().call_later(WATCH_SECONDS, self._look)
+
     def _start_thread(self) -> None:
         try:
             threading.Thread(target=self._work, name=f"disk {self._name}", daemon=True).start()
@@ -70,11 +91,11 @@ class Workers:
 
     def _work(self) -> None:
         while (job := self._jobs.get()) is not None:
-            future, then, function, args = job
+            future, look, then, function, args = job
             try:
-                outcome: _Outcome = (future, then, function(*args), None)
+                outcome: _Outcome = (future, look, then, function(*args), None)
             except Exception as error:
-                outcome = (future, then, None, error)
+                outcome = (future, look, then, None, error)
             del job, args  # a view of the caller's buffer must not outlive the operation
             self._outcomes.append(outcome)
             if not self._wake_up_sent:
@@ -89,8 +110,9 @@ class Workers:
         self._wake_up_sent = False  # before draining, or an outcome could be left behind
         outcomes = self._outcomes
         while outcomes:
-            future, then, result, error = outcomes.popleft()
+            future, look, then, result, error = outcomes.popleft()
             self._in_flight -= 1
+            self._old_in_flight -= look != self._look_count
             if then is not None:
                 then(error)
             if future.done():  # the waiter gave up
@@ -99,5 +121,8 @@ class Workers:
                 future.set_result(result)
             else:
                 future.set_exception(error)
+        if self._overdue and not self._old_in_flight:
+            self._overdue = False
+            self._on_overdue(False)
         if self._when_idle is not None and not self._in_flight:
             self._when_idle()

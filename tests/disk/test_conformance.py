@@ -1,0 +1,141 @@
+"""What every Disk must do."""
+
+import asyncio
+import errno
+import random
+from contextlib import ExitStack
+
+import pytest
+
+from nbdraid.disk import linux
+from nbdraid.disk.common import DATA_RANGES_MAX
+from nbdraid.disk.faults import FaultyDisk
+from nbdraid.disk.file import create_image, open_file
+from nbdraid.disk.gaps import GappedDisk
+from nbdraid.disk.memory import MemoryDisk
+from nbdraid.disk.readahead import ReadAhead
+from nbdraid.disk.window import Window
+from nbdraid.ranges import RangeSet
+from tests.support.mounts import loop_device, small_tmpfs
+
+SIZE = (10 << 20) + 512  # not a whole number of pages or granules
+KINDS = [
+    *("file", "tmpfs", "network", "no-fallocate", "device", "device-4k"),
+    *("memory", "memory-not-inline", "faulty", "delayed", "window", "gapped", "read-ahead"),
+]
+
+
+@pytest.fixture(params=KINDS)
+async def disk(request, tmp_path, monkeypatch):
+    kind = request.param
+    with ExitStack() as stack:
+        path = (stack.enter_context(small_tmpfs(2 * SIZE)) if kind == "tmpfs" else tmp_path) / "a"
+        create_image(path, SIZE + 777 * (kind == "window"))
+        if kind.startswith("device"):
+            path = stack.enter_context(
+                loop_device(path, sector_bytes=4096 if "4k" in kind else 512)
+            )
+        if kind == "network":
+            monkeypatch.setattr(linux, "traits_of", lambda fd: linux.Traits(False, False, False))
+        if kind == "no-fallocate":
+            monkeypatch.setattr(linux, "fallocate", lambda *arguments: False)
+        if kind.startswith("memory"):
+            made = MemoryDisk(SIZE, inline=kind == "memory")
+        else:
+            made = open_file(path, read_only=False)
+        if kind in ("faulty", "delayed"):
+            made = FaultyDisk(made, 4096)
+            await made.inject("delay", ms=0.001 * (kind == "delayed"))
+        if kind == "window":
+            made = Window(made, 777, SIZE, "window")
+        if kind == "gapped":
+            made = GappedDisk(made, RangeSet())
+        if kind == "read-ahead":
+            made = ReadAhead(made)
+        yield made
+        await made.close()
+
+
+async def test_agrees_with_a_bytearray(disk):
+    rng = random.Random(1)
+    span = 1 << 20
+    base = disk.size_bytes // 4096 * 4096 - span
+    model = bytearray(span)
+    for _ in range(120):
+        length = rng.choice([0, 1, 511, 4096, 5000, 70_000, 300_000])
+        start = rng.choice([0, span - length, rng.randrange(span - length)])
+        offset, data = base + start, rng.randbytes(length)
+        action = rng.choice(["write", "inline", "zero", "read", "read"])
+        if action == "write":
+            cut = rng.randint(0, length)
+            await disk.reserve(offset, length)
+            parts = [data[:cut], b"", memoryview(bytearray(data))[cut:]]
+            await disk.write(offset, parts, fua=rng.random() < 0.1)
+            model[start : start + length] = data
+        elif action == "inline" and disk.try_reserve(offset, length):
+            disk.write_now(offset, memoryview(data))
+            model[start : start + length] = data
+        elif action == "zero":
+            await disk.zero(offset, length, allocate=rng.random() < 0.3)
+            model[start : start + length] = bytes(length)
+        expected = model[start : start + length]
+        assert await disk.read(offset, length, uncached=rng.random() < 0.2) == expected
+        into = bytearray(b"?" * length)
+        assert not disk.try_read(offset, memoryview(into)) or into == expected
+    await disk.flush()
+    assert await disk.read(base, span) == model
+    for start, end in await disk.data_ranges(base, span):
+        assert base <= start < end <= base + span
+        model[start - base : end - base] = bytes(end - start)
+    assert not any(model)
+
+
+async def test_the_last_byte_is_usable_and_the_next_is_not(disk):
+    last = disk.size_bytes - 1
+    for offset in (last, -1):
+        assert not disk.try_read(offset, memoryview(bytearray(2)))
+        assert not disk.try_reserve(offset, 2)
+        for call in (disk.read, disk.reserve, disk.zero, disk.data_ranges):
+            with pytest.raises(OSError) as caught:
+                await call(offset, 2)
+            assert caught.value.errno == errno.EINVAL
+        with pytest.raises(OSError):
+            await disk.write(offset, [b"ab"])
+    await disk.reserve(last, 1)
+    await disk.write(last, [b"z"])
+    assert await disk.read(last - 1, 2, uncached=True) == b"\0z"
+
+
+async def test_more_parts_than_one_system_call_takes(disk):
+    parts = [bytes([index % 251]) * 3 for index in range(2500)]
+    await disk.write(7, parts)
+    assert await disk.read(7, 7500) == b"".join(parts)
+
+
+async def test_many_operations_at_once(disk):
+    blocks = {index * 300_001: bytes([index + 1]) * 300_001 for index in range(30)}
+    writes = [disk.write(offset, [data]) for offset, data in blocks.items()]
+    await asyncio.gather(*writes, *(disk.flush() for _ in range(5)))
+    reads = [disk.read(offset, len(data)) for offset, data in blocks.items()]
+    assert await asyncio.gather(*reads) == list(blocks.values())
+
+
+async def test_an_abandoned_write_still_lands(disk):
+    data = b"x" * 500_000
+    asyncio.ensure_future(disk.write(0, [data], fua=True)).cancel()
+    async with asyncio.timeout(20):
+        while await disk.read(0, len(data)) != data:
+            await asyncio.sleep(0.001)
+
+
+async def test_data_ranges_are_bounded_and_miss_nothing(disk):
+    offsets = range(0, (DATA_RANGES_MAX + 50) * 8192, 8192)
+    await asyncio.gather(*(disk.write(offset, [b"x"]) for offset in offsets))
+    ranges = await disk.data_ranges(0, disk.size_bytes)
+    assert ranges == sorted(ranges) and len(ranges) <= DATA_RANGES_MAX
+    found = RangeSet(ranges)
+    assert all(found.covers(offset, offset + 1) for offset in offsets)
+
+
+async def test_closing_twice_is_harmless(disk):
+    assert await asyncio.gather(disk.close(), disk.close()) == [None, None]

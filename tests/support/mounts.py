@@ -1,0 +1,68 @@
+"""Small filesystems and loop devices that a test makes and removes. They need root or sudo."""
+
+import os
+import subprocess
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+
+def as_root(*command):
+    prefix = [] if os.geteuid() == 0 else ["sudo", "-n"]
+    result = subprocess.run([*prefix, *map(str, command)], capture_output=True, text=True)
+    assert result.returncode == 0, f"{command[0]} failed: {result.stderr}"
+    return result.stdout.strip()
+
+
+@contextmanager
+def _mounted(*arguments):
+    with tempfile.TemporaryDirectory(prefix="nr", dir="/tmp") as folder:
+        as_root("mount", *arguments, folder)
+        try:
+            as_root("chown", os.getuid(), folder)
+            yield Path(folder)
+        finally:
+            as_root("umount", "--lazy", folder)  # a failed test may have left a file open
+
+
+def small_tmpfs(size_bytes):
+    """Yield the folder of a new tmpfs that holds this much."""
+    return _mounted("-t", "tmpfs", "-o", f"size={size_bytes},mode=0700", "tmpfs")
+
+
+@contextmanager
+def small_ext4(size_bytes):
+    """Yield the folder of a new ext4 filesystem on a device of this size."""
+    with tempfile.NamedTemporaryFile() as image:
+        image.truncate(size_bytes)
+        subprocess.run(["mkfs.ext4", "-q", "-b", "4096", "-m", "0", image.name], check=True)
+        with _mounted("-o", "loop", image.name) as folder:
+            yield folder
+
+
+@contextmanager
+def loop_device(image, *, sector_bytes=512, read_only=False):
+    """Yield the path of a new block device that is backed by the file `image`."""
+    options = ["--sector-size", sector_bytes, *(["--read-only"] if read_only else [])]
+    device = as_root("losetup", "--find", "--show", *options, image)
+    owner = os.stat(device).st_uid
+    try:
+        as_root("chown", os.getuid(), device)
+        yield Path(device)
+    finally:
+        as_root("chown", owner, device)
+        as_root("losetup", "--detach", device)
+
+
+def fill(folder):
+    """Use up a small filesystem. Unlink the returned file to get the room back."""
+    assert os.path.ismount(folder)
+    path = Path(folder, "ballast")
+    with open(path, "ab", buffering=0) as ballast:
+        for step_bytes in (1 << 20, 4096):
+            try:
+                while ballast.write(bytes(step_bytes)):
+                    pass
+            except OSError:
+                os.fsync(ballast.fileno())
+    return path
