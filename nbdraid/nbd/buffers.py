@@ -1,0 +1,45 @@
+"""Buffers that are used again, since fresh memory costs a page fault for every 4 KiB."""
+
+import mmap
+
+_SIZE_STEP_BYTES = 64 << 10
+_IDLE_BYTES_MAX = 40 << 20  # the largest payload, and a few ordinary ones
+
+
+def lazy_buffer(size_bytes: int) -> memoryview:
+    """A buffer whose pages take no memory until they are used."""
+    return memoryview(mmap.mmap(-1, size_bytes, flags=mmap.MAP_PRIVATE))
+
+
+class BufferPool:
+    """Large buffers. One that is given back must have no other user; one that is not is freed."""
+
+    def __init__(self) -> None:
+        self._idle: dict[int, list[memoryview]] = {}
+        self._idle_bytes = 0
+        self._used_lately = False
+
+    def take(self, size_bytes: int) -> memoryview:
+        """At least `size_bytes`, holding old data."""
+        self._used_lately = True
+        size_bytes += -size_bytes % _SIZE_STEP_BYTES
+        if idle := self._idle.get(size_bytes):
+            self._idle_bytes -= size_bytes
+            return idle.pop()
+        return memoryview(bytearray(size_bytes))
+
+    def give_back(self, buffer: memoryview) -> None:
+        if self._idle_bytes + len(buffer) > _IDLE_BYTES_MAX:
+            self.clear()
+        self._idle.setdefault(len(buffer), []).append(buffer)
+        self._idle_bytes += len(buffer)
+
+    def clear(self) -> None:
+        self._idle.clear()
+        self._idle_bytes = 0
+
+    def clear_if_unused(self) -> None:
+        """Free everything if nothing was taken since the last call."""
+        if not self._used_lately:
+            self.clear()
+        self._used_lately = False

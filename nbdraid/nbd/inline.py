@@ -1,0 +1,122 @@
+"""The fast path: plain small reads and writes, served in batches with no task and no copy.
+
+This is a shortcut through `requests` and `replies`, and must give the same bytes as they do.
+It stops at any request that is unusual, large, invalid or incomplete, and leaves that to them.
+
+Invariant: the reply buffer is written only during a run, and a run goes on only while `send`
+reports that the transport holds none of it.
+"""
+
+from collections.abc import Callable
+from struct import Struct
+
+from nbdraid.nbd import wire
+from nbdraid.nbd.buffers import lazy_buffer
+from nbdraid.nbd.export import Export
+from nbdraid.nbd.wire import Session, Style
+
+SMALL_BYTES_MAX = 256 << 10
+
+# Work is counted in bytes moved, plus this much for each request.
+REQUEST_WORK = 4096
+# Replies go out after this much, so that the client works while we serve the rest of its batch.
+_SEND_WORK = 64 << 10
+
+# Given replies and the work that they took, sends them. Returns whether to go on.
+Send = Callable[[memoryview, int], bool]
+# Given the position of a request that `try_read` or `try_write` declined or raised on, takes it
+# over. Returns whether to go on.
+HandOver = Callable[[int, Exception | None], bool]
+
+
+def _lead(magic: int, flags: int, kind: int) -> int:
+    """The first 8 bytes of a header as one number, so that one comparison checks them all."""
+    return magic << 32 | flags << 16 | kind
+
+
+_SIMPLE_OK = _lead(wire.SIMPLE_REPLY_MAGIC, 0, 0)
+_STRUCTURED_DATA = _lead(wire.STRUCTURED_REPLY_MAGIC, wire.DONE, wire.CHUNK_DATA)
+_EXTENDED_DATA = _lead(wire.EXTENDED_REPLY_MAGIC, wire.DONE, wire.CHUNK_DATA)
+_EXTENDED_OK = _lead(wire.EXTENDED_REPLY_MAGIC, wire.DONE, wire.CHUNK_NONE)
+_pack_simple = Struct(">QQ").pack_into
+_pack_structured_data = Struct(">QQIQ").pack_into
+_pack_extended_data = Struct(">QQQQQ").pack_into
+_pack_extended_ok = Struct(">QQQQ").pack_into
+
+# The request's layout, the leads of a read and a write, and the header sizes of their replies.
+_COMPACT = (
+    Struct(">QQQI"),
+    _lead(wire.REQUEST_MAGIC, 0, wire.READ),
+    _lead(wire.REQUEST_MAGIC, 0, wire.WRITE),
+)
+_EXTENDED = (
+    Struct(">QQQQ"),
+    _lead(wire.EXTENDED_REQUEST_MAGIC, 0, wire.READ),
+    _lead(wire.EXTENDED_REQUEST_MAGIC, wire.PAYLOAD_LEN, wire.WRITE),
+)
+_FORMS = {
+    Style.SIMPLE: (*_COMPACT, 16, 16),
+    Style.STRUCTURED: (*_COMPACT, 28, 16),
+    Style.EXTENDED: (*_EXTENDED, 40, 32),
+}
+
+
+def inline_runner(
+    export: Export, session: Session, inbox: memoryview, send: Send, hand_over: HandOver
+) -> Callable[[int, int], int]:
+    """Return `run(start, end)`, which serves requests from `inbox` and says where it stopped."""
+    layout, read_lead, write_lead, read_reply_bytes, write_reply_bytes = _FORMS[session.style]
+    unpack, header_bytes, size_bytes = layout.unpack_from, layout.size, session.size_bytes
+    structured, extended = session.style is Style.STRUCTURED, session.style is Style.EXTENDED
+    writable = not session.flags & wire.READ_ONLY
+    replies = lazy_buffer(_SEND_WORK + REQUEST_WORK + SMALL_BYTES_MAX)
+
+    def run(position: int, end: int) -> int:
+        used = work = 0
+        while (body := position + header_bytes) <= end:
+            lead, cookie, offset, length = unpack(inbox, position)
+            if not 0 < length <= SMALL_BYTES_MAX or offset + length > size_bytes:
+                break
+            error = None
+            try:
+                if lead == read_lead:
+                    following = body
+                    data = used + read_reply_bytes
+                    stop = data + length
+                    if served := export.try_read(offset, replies[data:stop]):
+                        if structured:
+                            _pack_structured_data(
+                                replies, used, _STRUCTURED_DATA, cookie, length + 8, offset
+                            )
+                        elif extended:
+                            _pack_extended_data(
+                                replies, used, _EXTENDED_DATA, cookie, offset, length + 8, offset
+                            )
+                        else:
+                            _pack_simple(replies, used, _SIMPLE_OK, cookie)
+                        used = stop
+                elif lead == write_lead and writable and (following := body + length) <= end:
+                    if served := export.try_write(offset, inbox[body:following]):
+                        if extended:
+                            _pack_extended_ok(replies, used, _EXTENDED_OK, cookie, offset, 0)
+                        else:
+                            _pack_simple(replies, used, _SIMPLE_OK, cookie)
+                        used += write_reply_bytes
+                else:
+                    break
+            except Exception as raised:
+                served, error = False, raised
+            work += length + REQUEST_WORK
+            if not served and not hand_over(position, error):
+                position = following
+                break
+            position = following
+            if work >= _SEND_WORK:
+                if not send(replies[:used], work):
+                    return position
+                used = work = 0
+        if work:
+            send(replies[:used], work)
+        return position
+
+    return run

@@ -1,0 +1,40 @@
+"""The part of a transport that this package uses, with or without TLS, and socket settings."""
+
+import asyncio
+import contextlib
+import socket
+from typing import Protocol
+
+from nbdraid.nbd.export import Buffer
+
+_SEND_BUFFER_BYTES = 4 << 20
+_KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
+
+
+class Link(Protocol):
+    def write(self, data: Buffer, /) -> None: ...
+    def pause_reading(self) -> None: ...
+    def resume_reading(self) -> None: ...
+    def set_protocol(self, protocol: asyncio.BufferedProtocol, /) -> None: ...
+    def is_closing(self) -> bool: ...
+    def close(self) -> None: ...
+    def abort(self) -> None: ...
+
+
+def prepare(transport: asyncio.Transport) -> None:
+    """Set up a new connection, so that its protocol is paused exactly while bytes are unsent.
+
+    A transport may keep a reference to what it could not send. Being paused is how we know.
+    """
+    transport.set_write_buffer_limits(high=0)
+    sock = transport.get_extra_info("socket")
+    with contextlib.suppress(OSError):  # the peer may have gone already
+        if sock.family == socket.AF_UNIX:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
+            return
+        # TCP grows its own send buffer, and setting a size would stop it from doing so.
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in _KEEPALIVE.items():
+            if hasattr(socket, name):
+                sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)

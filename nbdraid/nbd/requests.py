@@ -1,0 +1,87 @@
+"""Parse and judge requests. Nothing here performs I/O.
+
+Invariant: a request that `refusal` lets through lies inside the export, is allowed on it, and
+carries only flags that apply to it.
+"""
+
+from typing import NamedTuple
+
+from nbdraid.nbd import wire
+from nbdraid.nbd.export import Buffer
+from nbdraid.nbd.wire import Error, ProtocolError, Session, Style
+
+
+class Request(NamedTuple):
+    flags: int
+    command: int
+    cookie: int
+    offset: int
+    length: int
+    header_bytes: int
+    payload_bytes: int  # these follow the header, even if the request is refused
+
+
+# FUA must be accepted on every command.
+_FLAGS_ALLOWED = {
+    wire.READ: wire.FUA | wire.DF,
+    wire.WRITE: wire.FUA,
+    wire.FLUSH: wire.FUA,
+    wire.TRIM: wire.FUA,
+    wire.CACHE: wire.FUA,
+    wire.WRITE_ZEROES: wire.FUA | wire.NO_HOLE | wire.FAST_ZERO,
+    wire.BLOCK_STATUS: wire.FUA | wire.REQ_ONE,
+}
+CHANGES = frozenset({wire.WRITE, wire.WRITE_ZEROES, wire.TRIM})
+
+
+def parse_request(buffer: Buffer, start: int, end: int, style: Style) -> Request | None:
+    """Return the header at `start`, or None if it is incomplete.
+
+    Raises ProtocolError on a bad magic number or an oversized payload, judged from the header
+    alone so that a peer cannot make us buffer without limit.
+    """
+    extended = style is Style.EXTENDED
+    layout = wire.EXTENDED_REQUEST if extended else wire.REQUEST
+    if end - start < layout.size:
+        return None
+    magic, flags, command, cookie, offset, length = layout.unpack_from(buffer, start)
+    if magic != (wire.EXTENDED_REQUEST_MAGIC if extended else wire.REQUEST_MAGIC):
+        raise ProtocolError(f"a request has the wrong magic number, {magic:#x}")
+    has_payload = flags & wire.PAYLOAD_LEN if extended else command == wire.WRITE
+    payload_bytes = length if has_payload else 0
+    if payload_bytes > wire.PAYLOAD_BYTES_MAX:
+        raise ProtocolError(
+            f"a request carries {length:,} bytes; the limit is {wire.PAYLOAD_BYTES_MAX:,}"
+        )
+    return Request(flags, command, cookie, offset, length, layout.size, payload_bytes)
+
+
+def refusal(request: Request, session: Session) -> tuple[Error, str] | None:
+    """Why the request, which is not DISC, may not reach the export."""
+    flags, command, _, offset, length, _, payload_bytes = request
+    allowed = _FLAGS_ALLOWED.get(command)
+    if allowed is None:
+        return Error.EINVAL, "unknown command"
+    if not session.flags & wire.SEND_DF:
+        allowed &= ~wire.DF
+    if command == wire.WRITE and session.style is Style.EXTENDED:
+        allowed |= wire.PAYLOAD_LEN
+        if payload_bytes != length:
+            return Error.EINVAL, "a write needs the PAYLOAD_LEN flag"
+    if flags & ~allowed:
+        return Error.EINVAL, "a flag does not apply to this command"
+    if command in CHANGES and session.flags & wire.READ_ONLY:
+        return Error.EPERM, "the export is read-only"
+    if command == wire.FLUSH and (offset or length):
+        return Error.EINVAL, "a flush takes no range"
+    if offset + length > session.size_bytes:
+        writes = command in (wire.WRITE, wire.WRITE_ZEROES)
+        return Error.ENOSPC if writes else Error.EINVAL, "the range passes the end of the export"
+    if command == wire.READ and length > wire.PAYLOAD_BYTES_MAX:
+        error = Error.EINVAL if session.style is Style.SIMPLE else Error.EOVERFLOW
+        return error, "the read is larger than the maximum payload"
+    if command == wire.BLOCK_STATUS and session.allocation_context is None:
+        return Error.EINVAL, "no metadata context was selected"
+    if command == wire.BLOCK_STATUS and not length:
+        return Error.EINVAL, "an empty range has no status"
+    return None
