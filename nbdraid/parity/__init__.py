@@ -1,15 +1,59 @@
 """XOR and GF(256) over buffers.
 
 `combine(out, sources, coefficients)` sets `out` to the sum of each source times its
-coefficient. P, Q and every reconstruction are that one operation. Buffers are contiguous
-and of one length, at any alignment; sources may be read-only and may overlap each other,
-but an output overlaps nothing. A call that breaks these rules raises ValueError and
-writes nothing.
+coefficient. P, Q and every reconstruction are that one operation, and
+`combine_pair(out_a, out_b, sources, coefficients_a, coefficients_b)` does two in one pass.
+Buffers are contiguous and of one length, at any alignment; sources may be read-only and
+may overlap each other, but an output overlaps nothing. A call that breaks these rules
+raises ValueError and writes nothing.
+
+The fastest backend that this machine has is used, unless NBDRAID_PARITY names another.
 """
 
+import os
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+from nbdraid.parity import reference
 from nbdraid.parity.field import gf_inv, gf_mul, gf_pow
-from nbdraid.parity.reference import combine, combine_pair, is_zero
 
-__all__ = ["BACKEND", "combine", "combine_pair", "gf_inv", "gf_mul", "gf_pow", "is_zero"]
+__all__ = [
+    "BACKEND",
+    "BACKENDS",
+    "combine",
+    "combine_pair",
+    "gf_inv",
+    "gf_mul",
+    "gf_pow",
+    "is_zero",
+]
 
-BACKEND: str = "python"
+
+class Backend(NamedTuple):
+    combine: reference.Combine
+    combine_pair: reference.CombinePair
+    is_zero: Callable[[reference.Bytes], bool]
+
+
+def _find_backends() -> dict[str, Backend]:
+    fallback = {"python": Backend(reference.combine, reference.combine_pair, reference.is_zero)}
+    try:
+        from nbdraid.parity._native import KERNELS, is_zero
+    except ImportError:  # installed without a C compiler
+        return fallback
+    return {name: Backend(one, pair, is_zero) for name, (one, pair) in KERNELS.items()} | fallback
+
+
+def _choose(names: list[str], wanted: str | None) -> str:
+    if wanted and wanted not in names:
+        warnings.warn(
+            f"NBDRAID_PARITY={wanted!r} is ignored: this machine has {', '.join(names)}",
+            stacklevel=1,
+        )
+    return wanted if wanted in names else names[0]
+
+
+BACKENDS = _find_backends()  # fastest first
+BACKEND: str = _choose(list(BACKENDS), os.environ.get("NBDRAID_PARITY"))
+combine, combine_pair, is_zero = BACKENDS[BACKEND]

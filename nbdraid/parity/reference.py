@@ -5,13 +5,15 @@ written nothing.
 """
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 from nbdraid.parity.field import gf_mul
 
 Bytes = bytes | bytearray | memoryview
 WritableBytes = bytearray | memoryview
+Combine = Callable[[WritableBytes, Sequence[Bytes], bytes], None]
+CombinePair = Callable[[WritableBytes, WritableBytes, Sequence[Bytes], bytes, bytes], None]
 
 _ZEROES = bytes(1 << 16)
 

@@ -1,0 +1,6 @@
+from nbdraid.parity.reference import Bytes, Combine, CombinePair
+
+# The kernels that this CPU can run, fastest first.
+KERNELS: dict[str, tuple[Combine, CombinePair]]
+
+def is_zero(buffer: Bytes, /) -> bool: ...

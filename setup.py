@@ -1,0 +1,17 @@
+"""The C extension. Everything else is in pyproject.toml."""
+
+from setuptools import Extension, setup
+
+setup(
+    ext_modules=[
+        Extension(
+            "nbdraid.parity._native",
+            sources=["nbdraid/parity/_native.c", "nbdraid/parity/kernels.c"],
+            depends=["nbdraid/parity/kernels.h", "nbdraid/parity/kernel_loop.h"],
+            # No -march: the kernel is chosen at run time, so one build suits every CPU.
+            extra_compile_args=["-O3", "-fvisibility=hidden"],
+            # Without a compiler the install succeeds, and parity is computed in Python.
+            optional=True,
+        )
+    ]
+)
