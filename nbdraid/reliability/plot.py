@@ -1,0 +1,29 @@
+"""Draw the chance of data loss against time."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+Point = tuple[float, float, float, float]  # years, probability, and the ends of its interval
+
+
+def draw(curves: Mapping[str, Sequence[Point]]) -> Figure:
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for label, points in curves.items():
+        years, chances, lows, highs = zip(*points, strict=True)
+        [line] = axes.plot(years, chances, label=label.replace("$", r"\$"))
+        if lows != highs:
+            axes.fill_between(years, lows, highs, color=line.get_color(), alpha=0.25)
+    if any(point[1] > 0 for points in curves.values() for point in points):
+        axes.set_yscale("log", nonpositive="mask")
+    axes.set_xlabel("Years from now")
+    axes.set_ylabel("Probability of data loss")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside upper center", ncols=min(3, len(curves)), fontsize="small")
+    return figure
+
+
+def save_plot(curves: Mapping[str, Sequence[Point]], path: Path) -> None:
+    draw(curves).savefig(path, dpi=150)
