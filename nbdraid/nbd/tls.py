@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import os
 import ssl
+from collections.abc import Callable
 from typing import cast
 
 from nbdraid.nbd.buffers import lazy_buffer
@@ -66,7 +67,7 @@ def client_tls_context(directory: str | None, *, verify_peer: bool) -> ssl.SSLCo
 
 
 class TlsLink(asyncio.BufferedProtocol):
-    """Stands between a transport and its protocol. Write only once `established` is true."""
+    """Stands between a transport and its protocol. Write only once TLS is established."""
 
     def __init__(
         self,
@@ -75,8 +76,9 @@ class TlsLink(asyncio.BufferedProtocol):
         context: ssl.SSLContext,
         *,
         server_hostname: str | None = None,  # given by a client
+        on_established: Callable[[], None] = lambda: None,
     ) -> None:
-        self.established = asyncio.Event()
+        self._on_established: Callable[[], None] | None = on_established
         self._transport = transport
         self._protocol = protocol
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
@@ -153,9 +155,10 @@ class TlsLink(asyncio.BufferedProtocol):
 
     def _decrypt(self) -> None:
         try:
-            if not self.established.is_set():
+            if self._on_established is not None:
                 self._tls.do_handshake()
-                self.established.set()
+                on_established, self._on_established = self._on_established, None
+                on_established()
             while not (self._paused or self._input_ended or self.is_closing()):
                 self._deliver()
         except ssl.SSLWantReadError:
@@ -179,10 +182,9 @@ class TlsLink(asyncio.BufferedProtocol):
                 if not count:
                     raise ssl.SSLZeroReturnError
                 filled += count
-        except (ssl.SSLWantReadError, ssl.SSLZeroReturnError):
-            if not filled:  # otherwise the next read meets it again
-                raise
-        self._protocol.buffer_updated(filled)
+        finally:
+            if filled:  # what came before the end or an error is sound
+                self._protocol.buffer_updated(filled)
 
     def _end_input(self) -> None:
         if not self._input_ended:

@@ -1,0 +1,309 @@
+"""A member that is an export of another NBD server.
+
+Invariants: every request keeps to the far end's block size and maximum payload. Where blocks are
+larger than a byte, changes that touch the same block run one after another, so that a
+read-modify-write never puts back a neighbour's old bytes. There is one connection, ever: what it
+had not flushed when it was lost cannot be trusted, and only the array can put that right.
+"""
+
+import asyncio
+import errno
+import ssl
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
+
+from nbdraid.disk.base import Buffer, Disk
+from nbdraid.errors import OperatorError
+from nbdraid.nbd import wire
+from nbdraid.nbd.client import Client, connect
+from nbdraid.nbd.uri import is_uri, parse_uri
+from nbdraid.ranges import Range
+
+__all__ = ["RemoteDisk", "is_uri", "open_remote"]
+
+_EFFECT_BYTES_MAX = 1 << 30  # for one request that has no payload
+_ZERO_WRITE_BYTES = 1 << 20
+_REQUESTS_PER_ROUND = 16  # that one operation has in flight
+_DATA_RANGES_MAX = 4096
+_STATUS_REQUESTS_MAX = 16384
+
+_T = TypeVar("_T")
+
+
+async def open_remote(
+    uri: str, *, read_only: bool, force: bool, timeout_seconds: float
+) -> "RemoteDisk":
+    """`timeout_seconds` bounds connecting and the handshake. Later silence is for the caller."""
+    client = await _connect(uri, timeout_seconds)
+    flags = client.session.flags
+    if not read_only and flags & wire.READ_ONLY:
+        cause, action = "the export is read-only", "export it writable, or use --read-only"
+    elif not (read_only or force or flags & wire.SEND_FLUSH):
+        cause = "its server cannot flush, so a power cut there could lose acknowledged writes"
+        action = "use a server that supports flush, or accept the risk with --force"
+    else:
+        return RemoteDisk(uri, client, read_only=read_only)
+    await client.close()
+    raise OperatorError(f"cannot use {uri} as a member", cause=cause, action=action)
+
+
+async def _connect(uri: str, timeout_seconds: float) -> Client:
+    try:
+        address = parse_uri(uri)
+    except ValueError as error:
+        raise OperatorError(
+            f"{uri!r} is not a usable NBD URI",
+            cause=str(error),
+            action="write it as nbd://HOST:PORT/NAME or nbd+unix:///NAME?socket=PATH",
+        ) from error
+    try:
+        return await connect(uri, timeout_seconds=timeout_seconds)
+    except (OSError, ValueError, wire.ProtocolError) as error:
+        cause, action = str(error), "check that the server is running, and that the URI is right"
+        if isinstance(error, TimeoutError):
+            cause = f"there was no answer within {timeout_seconds:g} s"
+        elif isinstance(error, ssl.SSLError):
+            cause, action = f"TLS failed: {error}", "check the certificates and the host name"
+        if address.tls:
+            action += "; tls-certificates=DIR needs ca-cert.pem, and may need client-cert.pem"
+            action += " and client-key.pem"
+        raise OperatorError(f"cannot connect to {uri}", cause=cause, action=action) from error
+
+
+class RemoteDisk(Disk):
+    def __init__(self, name: str, client: Client, *, read_only: bool) -> None:
+        session = client.session
+        self.name = name
+        self.size_bytes = session.size_bytes - session.size_bytes % session.block_bytes_min
+        self.zeroes_quickly = bool(session.flags & wire.SEND_WRITE_ZEROES)
+        self._client = client
+        self._read_only = read_only
+        self._flags = session.flags
+        self._block_bytes = session.block_bytes_min
+        self._payload_bytes_max = session.payload_bytes_max
+        self._zero_bytes_max = _EFFECT_BYTES_MAX
+        self._tasks: set[asyncio.Task[Any]] = set()
+        self._changes: dict[asyncio.Task[None], Range] = {}  # and the whole blocks they touch
+        self._flush_lock = asyncio.Lock()
+        self._flushes_started = 0
+        self._flush_failure: OSError | None = None
+        self._closing: asyncio.Task[None] | None = None
+
+    def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
+        if refusal := self._refusal(offset, length):
+            return refusal
+        if 0 < length <= self._payload_bytes_max and not (offset | length) % self._block_bytes:
+            return self._client.read(offset, length)
+        return asyncio.shield(self._spawn(self._read(offset, length)))
+
+    def reserve(self, offset: int, length: int) -> Awaitable[None]:
+        """NBD cannot set space aside without changing what it holds."""
+        return self._refusal(offset, length, change=True) or _finished(None)
+
+    def write(self, offset: int, parts: Sequence[Buffer], *, fua: bool = False) -> Awaitable[None]:
+        length = sum(map(len, parts))
+        if refusal := self._refusal(offset, length, change=True):
+            return refusal
+        if self._block_bytes == 1 and 0 < length <= self._payload_bytes_max and not fua:
+            return self._client.write(offset, parts)
+        return self._change(offset, length, partial(self._write, offset, list(parts), fua=fua))
+
+    def zero(self, offset: int, length: int, *, allocate: bool = False) -> Awaitable[None]:
+        return self._refusal(offset, length, change=True) or self._change(
+            offset, length, partial(self._zero, offset, offset + length, allocate=allocate)
+        )
+
+    def flush(self) -> Awaitable[None]:
+        return self._refusal(0, 0) or asyncio.shield(self._spawn(self._flush()))
+
+    def data_ranges(self, offset: int, length: int) -> Awaitable[list[Range]]:
+        return self._refusal(offset, length) or asyncio.shield(
+            self._spawn(self._data_ranges(offset, offset + length))
+        )
+
+    def close(self) -> Awaitable[None]:
+        """Wait, without limit, until the far end has answered every change or has hung up."""
+        if self._closing is None:
+            self._closing = self._spawn(self._close())
+        return asyncio.shield(self._closing)
+
+    def abort(self) -> None:
+        """Hang up at once, as the process exits. Unanswered changes may still land."""
+        self._client.abort()
+
+    def _refusal(
+        self, offset: int, length: int, *, change: bool = False
+    ) -> asyncio.Future[Any] | None:
+        try:
+            if self._closing is not None:
+                raise OSError(errno.ENODEV, "the disk is closed")
+            self._client.check_connected()
+            if change and self._read_only:
+                raise OSError(errno.EROFS, "the disk was opened read-only")
+            if not 0 <= offset <= offset + length <= self.size_bytes:
+                raise OSError(errno.EINVAL, "the range passes the end of the disk")
+        except OSError as error:
+            return _finished(error)
+        return None
+
+    def _spawn(self, work: Coroutine[Any, Any, _T]) -> asyncio.Task[_T]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    def _blocks(self, start: int, end: int) -> Range:
+        """The range, widened to whole blocks."""
+        return start - start % self._block_bytes, end + -end % self._block_bytes
+
+    def _change(
+        self, offset: int, length: int, work: Callable[[], Awaitable[None]]
+    ) -> Awaitable[None]:
+        start, end = self._blocks(offset, offset + length)
+        earlier = [task for task, (a, b) in self._changes.items() if a < end and start < b]
+
+        async def in_turn() -> None:
+            if earlier:
+                await asyncio.wait(earlier)
+                earlier.clear()
+            if length:
+                await work()
+
+        task = self._spawn(in_turn())
+        self._changes[task] = (start, end)
+        task.add_done_callback(self._changes.pop)
+        return asyncio.shield(task)
+
+    async def _read(self, offset: int, length: int) -> Buffer:
+        start, end = self._blocks(offset, offset + length)
+        pieces = _pieces(start, end, self._payload_bytes_max)
+        parts = await _in_rounds(self._client.read(*piece) for piece in pieces)
+        return memoryview(b"".join(parts))[offset - start :][:length]
+
+    async def _write(self, offset: int, parts: list[Buffer], *, fua: bool = False) -> None:
+        stop = offset + sum(map(len, parts))
+        start, end = self._blocks(offset, stop)
+        last = end - self._block_bytes
+        edges = {block for block, ragged in ((start, start < offset), (last, stop < end)) if ragged}
+        reads = (self._client.read(block, self._block_bytes) for block in sorted(edges))
+        if old := await _in_rounds(reads):
+            parts = [old[0][: offset - start], *parts, old[-1][stop - last :]]
+        if end - start > self._payload_bytes_max:
+            data = memoryview(b"".join(parts))
+            await _in_rounds(
+                self._client.write(position, [data[position - start :][:length]])
+                for position, length in _pieces(start, end, self._payload_bytes_max)
+            )
+        elif fua and self._flags & wire.SEND_FUA:
+            await self._persist(self._client.write(start, parts, fua=True))
+            return
+        else:
+            await self._client.write(start, parts)
+        if fua:
+            await self._flush()
+
+    async def _zero(self, offset: int, stop: int, *, allocate: bool) -> None:
+        start = min(stop, offset + -offset % self._block_bytes)
+        end = max(start, stop - stop % self._block_bytes)
+        for edge_start, edge_end in ((offset, start), (end, stop)):
+            if edge_start < edge_end:
+                await self._write(edge_start, [bytes(edge_end - edge_start)])
+        if not self._flags & wire.SEND_WRITE_ZEROES:
+            zeroes = memoryview(bytes(min(_ZERO_WRITE_BYTES, self._payload_bytes_max)))
+            pieces = _pieces(start, end, len(zeroes))
+            await _in_rounds(self._client.write(at, [zeroes[:length]]) for at, length in pieces)
+            return
+        piece_bytes = self._zero_bytes_max
+        try:
+            pieces = _pieces(start, end, piece_bytes)
+            await _in_rounds(self._client.zero(*piece, allocate=allocate) for piece in pieces)
+        except OSError as error:
+            # A server may hold this command to its maximum payload, although it carries none.
+            oversized = min(piece_bytes, end - start) > self._payload_bytes_max
+            if not oversized or error.errno not in (errno.EOVERFLOW, errno.EINVAL):
+                raise
+            self._zero_bytes_max = self._payload_bytes_max
+            await self._zero(start, end, allocate=allocate)
+
+    async def _flush(self) -> None:
+        # One at a time: a far end's fsync reports lost writes once, perhaps to the other caller.
+        flushes_before = self._flushes_started
+        async with self._flush_lock:
+            self._client.check_connected()
+            covered = self._flushes_started > flushes_before  # by one that began while we waited
+            possible = self._flags & wire.SEND_FLUSH and not self._read_only
+            if possible and not covered and self._flush_failure is None:
+                self._flushes_started += 1
+                await self._persist(self._client.flush())
+            if self._flush_failure is not None:
+                raise OSError(errno.EIO, f"an earlier flush failed: {self._flush_failure}")
+
+    async def _persist(self, request: Awaitable[None]) -> None:
+        """If a flush or a FUA write fails, any earlier write may have been lost."""
+        try:
+            await request
+        except OSError as error:
+            self._flush_failure = error
+            raise
+
+    async def _data_ranges(self, offset: int, stop: int) -> list[Range]:
+        found: list[Range] = []
+
+        def add(start: int, end: int) -> None:
+            start, end = max(start, offset), min(end, stop)
+            if start < end:
+                found.append((found.pop()[0] if found and found[-1][1] == start else start, end))
+
+        position, end = self._blocks(offset, stop)
+        supported = self._client.session.allocation_context is not None
+        for _ in range(_STATUS_REQUESTS_MAX if supported else 0):
+            if position >= stop or position % self._block_bytes or len(found) >= _DATA_RANGES_MAX:
+                break
+            length = min(end - position, _EFFECT_BYTES_MAX)
+            try:
+                extents = await self._client.block_status(position, length)
+            except OSError as error:
+                if error.errno == errno.ENODEV:
+                    raise
+                break
+            for length, status in extents:
+                if len(found) >= _DATA_RANGES_MAX:
+                    break
+                if not status & wire.STATE_ZERO:  # a hole need not read as zero
+                    add(position, position + length)
+                position += length
+        add(position, stop)  # what is not known counts as data
+        return found
+
+    async def _close(self) -> None:
+        if self._changes:
+            await asyncio.wait(list(self._changes))
+        await self._client.close()
+
+
+def _finished(error: OSError | None) -> asyncio.Future[Any]:
+    future = asyncio.get_running_loop().create_future()
+    if error is None:
+        future.set_result(None)
+    else:
+        future.set_exception(error)
+    return future
+
+
+def _pieces(start: int, end: int, piece_bytes: int) -> Iterator[tuple[int, int]]:
+    """(offset, length) pairs that cover the range."""
+    return ((at, min(piece_bytes, end - at)) for at in range(start, end, piece_bytes))
+
+
+async def _in_rounds(requests: Iterator[asyncio.Future[_T]]) -> list[_T]:
+    """Start the requests a few at a time. A failure is raised only once its round is over."""
+    results: list[_T] = []
+    while batch := list(islice(requests, _REQUESTS_PER_ROUND)):
+        for result in await asyncio.gather(*batch, return_exceptions=True):
+            if isinstance(result, BaseException):
+                raise result
+            if result is not None:
+                results.append(result)
+    return results
