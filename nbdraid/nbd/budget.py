@@ -3,8 +3,8 @@
 Invariant: nobody waits for ever. An account that is full holds something whose release reopens
 it, and those that wait for shared bytes are served in order of arrival.
 
-A large request gets its bytes before it takes any memory. A small one is charged afterwards, so
-each account can be over its limits by one small request.
+A large request gets its bytes before it takes any memory. One that the fast path hands over is
+charged without asking, so each account can be over its limits by one such request.
 """
 
 from collections import deque

@@ -2,6 +2,10 @@
 
 import mmap
 
+# A read's data starts this far into its buffer. Straight after a 16- or 28-byte header, the
+# kernel's copy from the page cache took 30% longer on an AMD EPYC.
+HEADER_ROOM_BYTES = 64
+
 _SIZE_STEP_BYTES = 64 << 10
 _IDLE_BYTES_MAX = 40 << 20  # the largest payload, and a few ordinary ones
 

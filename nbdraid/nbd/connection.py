@@ -73,14 +73,16 @@ class Connection(asyncio.BufferedProtocol):
         )
         self._inbox = self._space = lazy_buffer(2 * _INBOX_HALF_BYTES)
         self._start = self._end = 0  # the unparsed part of the inbox
-        self._run_inline = inline_runner(export, session, self._inbox, self._send, self._hand_over)
+        self._run_inline = inline_runner(
+            export, session, self._inbox, self._account, self._send, self._hand_over
+        )
         self._large_write: _LargeWrite | None = None
         self._refused: _Refused | None = None
         self._running = self._reading = True
         self._streaming = True  # running, with no message half taken and all of the inbox offered
         self._input_ended = self._turn_scheduled = False
         self._work = 0
-        self._payload_bytes_received = 0
+        self._moved_bytes = 0  # roughly, and apart from what the outbox has sent
         self._last_progress = (self._loop.time(), 0)  # when, and the bytes moved by then
 
     # Called by the server.
@@ -107,7 +109,7 @@ class Connection(asyncio.BufferedProtocol):
     def check_progress(self, now: float) -> None:
         """Drop a stalled client if others are waiting for the memory that it holds."""
         limits = self._budget.limits
-        moved_bytes = self._outbox.sent_bytes + self._payload_bytes_received
+        moved_bytes = self._outbox.sent_bytes + self._moved_bytes
         since, moved_bytes_then = self._last_progress
         waiting = self._outbox.blocked or self._large_write is not None
         suspect = self.attached and waiting and self._account.shared_bytes
@@ -174,6 +176,7 @@ class Connection(asyncio.BufferedProtocol):
             if not self._account.tasks:
                 self._on_finished(self)
             return
+        self._moved_bytes += self._work
         self._work = 0
         self._outbox.flush()
         self._running = not (self._outbox.blocked or self._account.is_full)
@@ -351,7 +354,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def _receive_payload(self, write: _LargeWrite, count: int) -> None:
         write.filled_bytes += count
-        self._payload_bytes_received += count
+        self._moved_bytes += count
         length = write.request.length
         if write.filled_bytes < length:
             self._space = write.buffer[write.filled_bytes : length]

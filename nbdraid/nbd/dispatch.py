@@ -11,7 +11,7 @@ from functools import partial
 
 from nbdraid.nbd import replies, wire
 from nbdraid.nbd.budget import Account
-from nbdraid.nbd.buffers import BufferPool
+from nbdraid.nbd.buffers import HEADER_ROOM_BYTES, BufferPool
 from nbdraid.nbd.commands import perform
 from nbdraid.nbd.export import Buffer, Export
 from nbdraid.nbd.outbox import Outbox
@@ -19,8 +19,6 @@ from nbdraid.nbd.requests import Request
 from nbdraid.nbd.wire import Error, Session
 
 log = logging.getLogger(__name__)
-
-_HEADER_ROOM_BYTES = 64  # in front of a read's data, which stays aligned for faster copies
 
 
 class Dispatcher:
@@ -48,10 +46,10 @@ class Dispatcher:
 
     def read(self, request: Request) -> None:
         """The account has been charged for the request's length."""
-        buffer = self._pool.take(_HEADER_ROOM_BYTES + request.length)
-        end = _HEADER_ROOM_BYTES + request.length
+        buffer = self._pool.take(HEADER_ROOM_BYTES + request.length)
+        end = HEADER_ROOM_BYTES + request.length
         try:
-            served = self._export.try_read(request.offset, buffer[_HEADER_ROOM_BYTES:end])
+            served = self._export.try_read(request.offset, buffer[HEADER_ROOM_BYTES:end])
         except Exception as error:
             self._recycle(buffer, request.length)
             self.fail(request, error)
@@ -61,8 +59,8 @@ class Dispatcher:
             self.start(request, None, request.length)
             return
         header = replies.read_header(request, self._session.style)
-        start = _HEADER_ROOM_BYTES - len(header)
-        buffer[start:_HEADER_ROOM_BYTES] = header
+        start = HEADER_ROOM_BYTES - len(header)
+        buffer[start:HEADER_ROOM_BYTES] = header
         self._outbox.put((buffer[start:end],), partial(self._recycle, buffer, request.length))
 
     def write(self, request: Request, data: memoryview, pooled: memoryview | None) -> None:

@@ -1,4 +1,4 @@
-"""The fast path: plain small reads and writes, served in batches with no task and no copy.
+"""The fast path: plain reads and writes, served in batches with no task and no copy.
 
 This is a shortcut through `requests` and `replies`, and must give the same bytes as they do.
 It stops at any request that is unusual, large, invalid or incomplete, and leaves that to them.
@@ -11,11 +11,14 @@ from collections.abc import Callable
 from struct import Struct
 
 from nbdraid.nbd import wire
-from nbdraid.nbd.buffers import lazy_buffer
+from nbdraid.nbd.budget import Account
+from nbdraid.nbd.buffers import HEADER_ROOM_BYTES, lazy_buffer
 from nbdraid.nbd.export import Export
 from nbdraid.nbd.wire import Session, Style
 
 SMALL_BYTES_MAX = 256 << 10
+# A larger read is taken only while the connection holds nothing, in case it must be handed over.
+_READ_BYTES_MAX = 1 << 20
 
 # Work is counted in bytes moved, plus this much for each request.
 REQUEST_WORK = 4096
@@ -62,20 +65,30 @@ _FORMS = {
 
 
 def inline_runner(
-    export: Export, session: Session, inbox: memoryview, send: Send, hand_over: HandOver
+    export: Export,
+    session: Session,
+    inbox: memoryview,
+    account: Account,
+    send: Send,
+    hand_over: HandOver,
 ) -> Callable[[int, int], int]:
     """Return `run(start, end)`, which serves requests from `inbox` and says where it stopped."""
     layout, read_lead, write_lead, read_reply_bytes, write_reply_bytes = _FORMS[session.style]
     unpack, header_bytes, size_bytes = layout.unpack_from, layout.size, session.size_bytes
     structured, extended = session.style is Style.STRUCTURED, session.style is Style.EXTENDED
     writable = not session.flags & wire.READ_ONLY
-    replies = lazy_buffer(_SEND_WORK + REQUEST_WORK + SMALL_BYTES_MAX)
+    replies = lazy_buffer(_SEND_WORK + REQUEST_WORK + _READ_BYTES_MAX)
+    replies = replies[HEADER_ROOM_BYTES - read_reply_bytes :]
 
     def run(position: int, end: int) -> int:
         used = work = 0
         while (body := position + header_bytes) <= end:
             lead, cookie, offset, length = unpack(inbox, position)
-            if not 0 < length <= SMALL_BYTES_MAX or offset + length > size_bytes:
+            if not length or offset + length > size_bytes:
+                break
+            if length > SMALL_BYTES_MAX and (
+                lead != read_lead or length > _READ_BYTES_MAX or account.held_bytes
+            ):
                 break
             error = None
             try:
