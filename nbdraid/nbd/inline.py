@@ -46,16 +46,16 @@ _pack_structured_data = Struct(">QQIQ").pack_into
 _pack_extended_data = Struct(">QQQQQ").pack_into
 _pack_extended_ok = Struct(">QQQQ").pack_into
 
-# The request's layout, the leads of a read and a write, and the header sizes of their replies.
+# The request's layout, the leads of a read and of a write, and the header sizes of their replies.
 _COMPACT = (
     Struct(">QQQI"),
     _lead(wire.REQUEST_MAGIC, 0, wire.READ),
-    _lead(wire.REQUEST_MAGIC, 0, wire.WRITE),
+    (_lead(wire.REQUEST_MAGIC, 0, wire.WRITE),),
 )
 _EXTENDED = (
     Struct(">QQQQ"),
     _lead(wire.EXTENDED_REQUEST_MAGIC, 0, wire.READ),
-    _lead(wire.EXTENDED_REQUEST_MAGIC, wire.PAYLOAD_LEN, wire.WRITE),
+    tuple(_lead(wire.EXTENDED_REQUEST_MAGIC, flag, wire.WRITE) for flag in (wire.PAYLOAD_LEN, 0)),
 )
 _FORMS = {
     Style.SIMPLE: (*_COMPACT, 16, 16),
@@ -73,7 +73,7 @@ def inline_runner(
     hand_over: HandOver,
 ) -> Callable[[int, int], int]:
     """Return `run(start, end)`, which serves requests from `inbox` and says where it stopped."""
-    layout, read_lead, write_lead, read_reply_bytes, write_reply_bytes = _FORMS[session.style]
+    layout, read_lead, write_leads, read_reply_bytes, write_reply_bytes = _FORMS[session.style]
     unpack, header_bytes, size_bytes = layout.unpack_from, layout.size, session.size_bytes
     structured, extended = session.style is Style.STRUCTURED, session.style is Style.EXTENDED
     writable = not session.flags & wire.READ_ONLY
@@ -108,7 +108,7 @@ def inline_runner(
                         else:
                             _pack_simple(replies, used, _SIMPLE_OK, cookie)
                         used = stop
-                elif lead == write_lead and writable and (following := body + length) <= end:
+                elif lead in write_leads and writable and (following := body + length) <= end:
                     if served := export.try_write(offset, inbox[body:following]):
                         if extended:
                             _pack_extended_ok(replies, used, _EXTENDED_OK, cookie, offset, 0)

@@ -47,7 +47,8 @@ def parse_request(buffer: Buffer, start: int, end: int, style: Style) -> Request
     magic, flags, command, cookie, offset, length = layout.unpack_from(buffer, start)
     if magic != (wire.EXTENDED_REQUEST_MAGIC if extended else wire.REQUEST_MAGIC):
         raise ProtocolError(f"a request has the wrong magic number, {magic:#x}")
-    has_payload = flags & wire.PAYLOAD_LEN if extended else command == wire.WRITE
+    # An extended write should set PAYLOAD_LEN, but QEMU's client leaves it out.
+    has_payload = command == wire.WRITE or (extended and flags & wire.PAYLOAD_LEN)
     payload_bytes = length if has_payload else 0
     if payload_bytes > wire.PAYLOAD_BYTES_MAX:
         raise ProtocolError(
@@ -58,7 +59,7 @@ def parse_request(buffer: Buffer, start: int, end: int, style: Style) -> Request
 
 def refusal(request: Request, session: Session) -> tuple[Error, str] | None:
     """Why the request, which is not DISC, may not reach the export."""
-    flags, command, _, offset, length, _, payload_bytes = request
+    flags, command, _, offset, length, _, _ = request
     allowed = _FLAGS_ALLOWED.get(command)
     if allowed is None:
         return Error.EINVAL, "unknown command"
@@ -66,8 +67,6 @@ def refusal(request: Request, session: Session) -> tuple[Error, str] | None:
         allowed &= ~wire.DF
     if command == wire.WRITE and session.style is Style.EXTENDED:
         allowed |= wire.PAYLOAD_LEN
-        if payload_bytes != length:
-            return Error.EINVAL, "a write needs the PAYLOAD_LEN flag"
     if flags & ~allowed:
         return Error.EINVAL, "a flag does not apply to this command"
     if command in CHANGES and session.flags & wire.READ_ONLY:

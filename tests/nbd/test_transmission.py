@@ -121,11 +121,18 @@ def test_a_refused_write_is_answered_only_after_its_payload(serve, connect):
 def test_payloads_follow_the_flag_with_extended_headers(serve, connect):
     running = serve()
     client = connect(running).go("extended", allocation=True)
-    assert client.call(nbd.WRITE, 0, 512).error == nbd.EINVAL
     assert client.call(nbd.BLOCK_STATUS, data=bytes(12)).error == nbd.EINVAL
     assert client.read(0, 4) == bytes(4)
     compact = connect(running).go("structured")
     assert compact.call(nbd.WRITE, data=b"x", flags=nbd.PAYLOAD_LEN).error == nbd.EINVAL
+
+
+@pytest.mark.parametrize("length", [512, MIB])
+def test_an_extended_write_without_the_payload_flag_works_as_qemu_expects(serve, connect, length):
+    client = connect(serve()).go("extended")
+    client.sock.sendall(client.encode(nbd.WRITE, 0, length)[1] + b"x" * length)
+    assert client.reply().error == 0
+    assert client.read(0, length) == b"x" * length
 
 
 @every_style
