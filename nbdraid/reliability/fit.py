@@ -9,7 +9,13 @@ from nbdraid.reliability.limits import HOURS_PER_YEAR
 
 Floats = NDArray[np.float64]
 
-FIT_YEARS = (0.25, 10.0)  # the ages at which disks are in service
+SERVICE_HOURS = 10 * HOURS_PER_YEAR
+
+
+def fitted_ages_hours(life: Weibull) -> tuple[float, float]:
+    """Return the ages that matter: those in service, up to when 95% of disks have failed."""
+    oldest = min(SERVICE_HOURS, life.scale_hours * 3 ** (1 / life.shape))
+    return oldest / 40, oldest
 
 
 def failure_probability(disk: BurnIn, hours: Floats) -> Floats:
@@ -23,7 +29,7 @@ def failure_probability(disk: BurnIn, hours: Floats) -> Floats:
 
 def fit_burn_in(life: Weibull) -> tuple[BurnIn, float]:
     """Return the disk, and its worst relative error in the chance of failing by an age."""
-    hours = np.geomspace(*FIT_YEARS, 40) * HOURS_PER_YEAR
+    hours = np.geomspace(*fitted_ages_hours(life), 40)
     wanted = -np.expm1(-((hours / life.scale_hours) ** life.shape))
 
     def disk_of(log_rates: Floats) -> BurnIn:
@@ -34,7 +40,7 @@ def fit_burn_in(life: Weibull) -> tuple[BurnIn, float]:
         return np.log(np.maximum(found, 1e-300) / wanted)
 
     hazards = life.shape / hours * (hours / life.scale_hours) ** life.shape
-    bounds = np.log([1e-14, 1.0])
-    guess = np.log(np.clip([hazards[0], hazards[-1], 1 / HOURS_PER_YEAR], 1e-13, 0.1))
+    bounds = np.log([1e-14, 1e7])
+    guess = np.log(np.clip([hazards[0], hazards[-1], 10 / hours[-1]], 1e-13, 1e6))
     best = least_squares(errors, guess, bounds=tuple(bounds)).x
     return disk_of(best), float(np.abs(np.expm1(errors(best))).max())

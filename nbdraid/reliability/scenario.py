@@ -13,6 +13,7 @@ from nbdraid.reliability.chain import Chain
 from nbdraid.reliability.disk import Disk, Member, Weibull, member_of
 from nbdraid.reliability.group import averaged_chain, group_chain
 from nbdraid.reliability.limits import (
+    HOURS_PER_YEAR,
     STATES_MAX,
     STATES_PLAIN_PYTHON_MAX,
     TooLargeError,
@@ -107,24 +108,25 @@ def _exact(scenario: Scenario, member: Member, states_max: int) -> Parts:
 
 def _in_phases(disk: Disk) -> tuple[Disk, list[str]]:
     notes = [
-        f"{name} times are approximated by {time.erlang_stages} exponential stage(s), same mean"
+        f"{name} times are approximated by a {time.erlang_stages}-stage Erlang distribution"
         for name, time in (("repair", disk.repair), ("scrub", disk.scrub))
         if time and time.shape != 1
     ]
     if not isinstance(disk.life, Weibull) or disk.life.shape == 1:
         return disk, notes
     with analysis_extra("a Weibull lifetime"):
-        from nbdraid.reliability.fit import FIT_YEARS, fit_burn_in
+        from nbdraid.reliability.fit import fit_burn_in, fitted_ages_hours
     fitted, error = fit_burn_in(disk.life)
-    ages = f"at ages from {FIT_YEARS[0]:g} to {FIT_YEARS[1]:g} years"
+    youngest, oldest = (hours / HOURS_PER_YEAR for hours in fitted_ages_hours(disk.life))
+    ages = f"at ages from {youngest:.2g} to {oldest:.2g} years"
     if error > FIT_ERROR_MAX:
         raise OperatorError(
             f"cannot approximate a Weibull lifetime of shape {disk.life.shape:g} by a Markov model",
-            cause=f"the best three-state disk is off by up to {error:.0%} {ages}",
+            cause=f"the best three-state disk is off by more than {FIT_ERROR_MAX:.0%} {ages}",
             action="add --simulate, which uses the true distribution",
         )
     notes.append(
         f"the Weibull lifetime is approximated by a three-state disk, within {error:.1%} {ages}; "
-        "the mean time to data loss and later times assume that it stops ageing"
+        "later times, and the mean time to data loss, go beyond that fit"
     )
     return replace(disk, life=fitted), notes

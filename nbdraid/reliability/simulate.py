@@ -2,8 +2,8 @@
 
 Loss is rare, so no history waits for it. At each step a history splits in two: one copy has a
 failure before the next repair ends, the other does not, and each carries the probability of
-its case as a weight. Light copies are then thinned by roulette, which keeps about as many with
-two members down as with one.
+its case as a weight. Heavy copies are then divided and light ones thinned by roulette, which
+keeps about as many with two members down as with one.
 
 Invariant: splitting and roulette both preserve expected weight, so the estimate is unbiased.
 Everything that descends from one starting history is one sample for the standard error.
@@ -53,7 +53,7 @@ class _Histories:
     defect_start: Floats  # of the member's present or next latent error
     defect_end: Floats
 
-    def take(self, rows: Flags) -> "_Histories":
+    def take(self, rows: Flags | NDArray[np.intp]) -> "_Histories":
         return _Histories(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def join(self, other: "_Histories") -> "_Histories":
@@ -91,6 +91,7 @@ def simulate(
         squares += count * (samples.var(axis=0) + shift**2 * done / (done + count))
         means += shift * count / (done + count)
     errors = np.sqrt(squares / (runs - 1) / runs)
+    errors[errors < 1e-12 * means] = 0  # rounding, where every history gave the same weight
     return [Estimate(*row) for row in zip(hours, means.tolist(), errors.tolist(), strict=True)]
 
 
@@ -142,7 +143,7 @@ class _Simulation:
         histories = self._start(count)
         weight_floors = np.zeros(self._depth + 1)
         while len(histories.now):
-            histories = self._thin(self._step(histories), weight_floors, count)
+            histories = self._balance(self._step(histories), weight_floors, count)
         return self._samples
 
     def _start(self, count: int) -> _Histories:
@@ -237,15 +238,16 @@ class _Simulation:
         if not self._count_events:
             histories.weight[rows] *= np.exp(-hazard[rows])
 
-    def _thin(self, histories: _Histories, weight_floors: Floats, count: int) -> _Histories:
-        """Play roulette, to leave at most about `count` histories for each number down."""
+    def _balance(self, histories: _Histories, weight_floors: Floats, count: int) -> _Histories:
+        """Even out the weights, to leave at most about `count` histories for each number down."""
         depth = np.minimum(histories.down.sum(axis=1), self._depth)
         totals = np.bincount(depth, histories.weight, len(weight_floors))
         np.maximum(weight_floors, totals / count, out=weight_floors)
         floor = weight_floors[depth]
         kept = histories.weight > floor * self._random.random(len(floor))
-        histories.weight = np.maximum(histories.weight, floor)
-        return histories.take(kept)
+        copies = np.maximum(histories.weight // np.maximum(floor, 1e-300), 1)
+        histories.weight = np.maximum(histories.weight / copies, floor)
+        return histories.take(np.repeat(np.arange(len(kept)), kept * copies.astype(np.intp)))
 
     def _judge(self, down: Flags) -> tuple[Flags, Flags]:
         """Return whether each history's failures are fatal, and which members are critical."""
