@@ -7,7 +7,8 @@ from typing import Protocol
 
 from nbdraid.nbd.export import Buffer
 
-_SEND_BUFFER_BYTES = 4 << 20
+# Linux doubles this. With more, large reads were no faster, and used more CPU.
+_SEND_BUFFER_BYTES = 1 << 20
 _KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
 
 

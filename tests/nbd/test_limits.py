@@ -137,7 +137,7 @@ def test_a_client_that_never_reads_is_not_served_further(
     )
     deaf.sock.sendall(deaf.encode(nbd.READ, 0, length)[1] * 5000)
     settle(running)
-    assert 0 < running.export.read_bytes <= 12 * MIB  # the socket's buffer holds up to 8 MiB
+    assert 0 < running.export.read_bytes <= 6 * MIB  # the socket's buffer holds up to 2 MiB
     assert len(other.read(0, 8 * MIB)) == 8 * MIB
 
 
@@ -173,6 +173,23 @@ def test_a_client_that_waits_for_the_export_is_not_stalled(serve, connect):
     running.submit(asyncio.sleep(0.1)).result()
     running.release()
     assert first.reply().error == second.reply().error == 0
+
+
+def test_a_connection_resumes_after_the_write_that_filled_its_account(serve, connect):
+    running = serve(Sink(), limits=Limits(**TIGHT, reserved_bytes_per_connection=0))
+    writer, reader = connect(running).go(), connect(running).go()
+    running.hold()
+    writer.send(nbd.FLUSH)
+    _, message = writer.encode(nbd.WRITE, data=bytes(MIB))
+    writer.sock.sendall(message[:-1])
+    settle(running)
+    reader.send(nbd.READ, 0, 32 * MIB)
+    wait_until(lambda: budget(running).queue)
+    running.release()
+    assert writer.reply().error == 0  # the flush, whose turn finds the account full
+    writer.sock.sendall(message[-1:])
+    assert writer.reply().error == reader.reply().error == 0
+    assert writer.read(0, 4) == bytes(4)
 
 
 def test_a_bare_header_takes_no_place_in_the_queue(serve, connect):
