@@ -1,0 +1,307 @@
+"""The executor as a state machine: every move that one stripe's operations and faults allow.
+
+A move is one lock, read, commit, write or fault. What follows from it and that nothing else can
+observe or prevent (a computation, a new plan, the unlock) is part of the same move.
+
+A sector turns unreadable only just before a read of it. Turning earlier would change nothing.
+"""
+
+from collections.abc import Callable, Iterator
+
+from nbdraid.layout.algebra import pack
+from nbdraid.plan import Commit, Compute, Fault, Graph, Operation, Reaction, Read, Write
+from nbdraid.verify import properties
+from nbdraid.verify.design import Cells, Design
+from nbdraid.verify.state import (
+    NO_CELLS,
+    Event,
+    Kind,
+    Losses,
+    Property,
+    Request,
+    Run,
+    Schedule,
+    State,
+    Violation,
+    indices,
+    junk_value,
+    new_value,
+    old_value,
+)
+
+
+class Model:
+    def __init__(self, design: Design, faults: int) -> None:
+        """`faults` bounds the cells that are failed, unbuilt or unreadable at any one time."""
+        self.design, self.faults = design, faults
+        self._schedules: dict[tuple[Request, Cells, Cells], Schedule | None] = {}
+
+    def initial(self, requests: tuple[Request, ...]) -> State:
+        design = self.design
+        unbuilt = NO_CELLS.union(*(request.cells for request in requests if request.is_rebuild))
+        stored = tuple(
+            junk_value(design.units) if cell in unbuilt else pack(row)
+            for cell, row in enumerate(design.code)
+        )
+        plain = tuple(old_value(unit) for unit in range(design.units))
+        return State(stored, plain, Losses(unbuilt=unbuilt), tuple(map(Run, requests)))
+
+    def progress(self, state: State) -> Iterator["Move"]:
+        """Yield the moves that need no new fault."""
+        for actor, run in enumerate(state.runs):
+            if run.schedule:
+                for index in indices(run.schedule.ready(run.done) & ~run.stuck):
+                    yield Move(self, state, Move.step, actor, index)
+            elif run.request and self._can_lock(state, run.request):
+                yield Move(self, state, Move.start, actor)
+
+    def mishaps(self, state: State) -> Iterator["Move"]:
+        """Yield the moves that begin with a new fault."""
+        losses, kinds = state.losses, self.design.fault_kinds
+        faulty = losses.failed | losses.unbuilt | losses.unreadable
+        has_room = len(faulty) < self.faults
+        if Fault.MEMBER in kinds and any(run.request for run in state.runs):
+            for cell in range(len(state.stored)) if has_room else sorted(faulty):
+                if cell not in losses.failed:
+                    yield Move(self, state, Move.fail, cell)
+        for actor, run in enumerate(state.runs):
+            if Fault.UNREADABLE in kinds and has_room and run.schedule:
+                for index in indices(run.schedule.ready(run.done) & run.schedule.reads):
+                    step = run.schedule.steps[index]
+                    if isinstance(step, Read) and step.cell not in faulty:
+                        yield Move(self, state, Move.decay, actor, index, step.cell)
+
+    def schedule(self, request: Request, failed: Cells, unreadable: Cells) -> Schedule | None:
+        key = request, failed, unreadable
+        if key not in self._schedules:
+            graph = self._graph(request, failed, unreadable)
+            if graph:
+                properties.check_idempotent(graph, request)
+            self._schedules[key] = Schedule(graph, self.design.units) if graph else None
+        return self._schedules[key]
+
+    def _graph(self, request: Request, failed: Cells, unreadable: Cells) -> Graph | None:
+        if request.operation is Operation.READ:
+            return self.design.read(request.cells, failed | unreadable)
+        if request.operation is Operation.WRITE:
+            return self.design.write(request.cells, failed, unreadable)
+        return self.design.restore(request.cells, failed | unreadable | request.cells)
+
+    def _can_lock(self, state: State, request: Request) -> bool:
+        design = self.design
+        return not any(
+            design.locks_conflict(
+                design.is_exclusive(run.request.operation), design.is_exclusive(request.operation)
+            )
+            for run in state.runs
+            if run.schedule and run.request
+        )
+
+
+class Move:
+    """One transition: its events, and the state or the violation that it leads to."""
+
+    __slots__ = (
+        "_design",
+        "_losses",
+        "_model",
+        "_plain",
+        "_runs",
+        "_stored",
+        "events",
+        "violation",
+    )
+
+    def __init__(self, model: Model, state: State, action: Callable[..., None], *args: int) -> None:
+        self._model, self._design = model, model.design
+        self._stored, self._plain, self._losses, runs = state
+        self._runs = list(runs)
+        self.events: list[Event] = []
+        self.violation: Violation | None = None
+        try:
+            action(self, *args)
+        except Violation as violation:
+            self.violation = violation
+
+    @property
+    def state(self) -> State:
+        return State(self._stored, self._plain, self._losses, tuple(self._runs))
+
+    def start(self, actor: int) -> None:
+        run = self._runs[actor]
+        assert run.request is not None
+        self.events.append(Event(Kind.START, actor, request=run.request))
+        if run.request.operation is Operation.READ and not run.seen:
+            self._runs[actor] = run._replace(seen=self._plain)
+        if self._plan(actor):
+            self._settle(actor)
+
+    def step(self, actor: int, index: int) -> None:
+        self._perform(actor, index)
+        self._settle(actor)
+
+    def decay(self, actor: int, index: int, cell: int) -> None:
+        self.events.append(Event(Kind.DECAY, cell=cell))
+        self._losses = self._losses._replace(unreadable=self._losses.unreadable | {cell})
+        self.step(actor, index)
+
+    def fail(self, cell: int) -> None:
+        self.events.append(Event(Kind.FAIL, cell=cell))
+        gone, (failed, unbuilt, unreadable, abandoned) = {cell}, self._losses
+        self._losses = Losses(failed | gone, unbuilt - gone, unreadable - gone, abandoned - gone)
+        self._stored = (*self._stored[:cell], 0, *self._stored[cell + 1 :])
+        for actor, run in enumerate(self._runs):
+            if run.schedule is None:
+                continue
+            if run.schedule.commits & ~run.done:
+                self._runs[actor] = run._replace(is_disturbed=True)
+            pending = run.schedule.touching[cell] & ~run.done
+            if not self._design.is_interrupted:
+                # After commit the error is certain, and when it is met makes no difference.
+                is_committed = run.done & run.schedule.commits
+                pending &= run.schedule.ready(run.done) if is_committed else 0
+            if pending:
+                self.step(actor, indices(pending)[0])
+
+    def _plan(self, actor: int) -> bool:
+        """Give the operation a new graph, or end it. Return whether it has one."""
+        run, losses = self._runs[actor], self._losses
+        request = run.request
+        assert request is not None
+        if request.operation is Operation.RESTORE:
+            request = request._replace(cells=request.cells - losses.failed)
+        failed = losses.failed | losses.unbuilt
+        unreadable = (run.erased | losses.abandoned) - failed
+        schedule = self._model.schedule(request, failed, unreadable) if request.cells else None
+        if schedule is None:
+            self._refuse(actor, request)
+            return False
+        self.events.append(Event(Kind.PLAN, actor, request=request, graph=schedule.graph))
+        registers: list[int | None] = [None] * schedule.registers
+        for unit in request.cells if request.operation is Operation.WRITE else ():
+            registers[unit] = new_value(self._design.units, actor, unit)
+        self._runs[actor] = Run(run.request, schedule, 0, 0, tuple(registers), *run[5:])
+        return True
+
+    def _refuse(self, actor: int, request: Request) -> None:
+        self.events.append(Event(Kind.REFUSE, actor, request=request))
+        if request.cells and not request.is_write_back:
+            self._check_excused("there is no graph for the request")
+        if request.is_rebuild and request.cells:
+            marked = self._losses.abandoned | request.cells | self._runs[actor].erased
+            self._losses = self._losses._replace(abandoned=marked - self._losses.failed)
+        self._end(actor, Run(None, torn=self._runs[actor].torn))
+
+    def _check_excused(self, complaint: str) -> None:
+        if len(self._losses.cells) <= self._design.tolerance:
+            raise Violation(Property.REFINEMENT, f"{complaint}, though no data is lost")
+
+    def _perform(self, actor: int, index: int) -> None:
+        run = self._runs[actor]
+        assert run.schedule is not None and run.request is not None
+        step, registers, torn = run.schedule.steps[index], run.registers, run.torn
+        if isinstance(step, Commit):
+            if run.is_disturbed:
+                return self._retry(actor)
+            self._commit(actor, run.schedule.graph.abandons)
+        elif isinstance(step, Compute):
+            value = properties.combination(_operands(run, step.sources), step.coefficients)
+            registers = (*registers[: step.register], value, *registers[step.register + 1 :])
+            self.events.append(Event(Kind.COMPUTE, actor, None, (value,)))
+        elif step.cell in self._losses.failed:
+            return self._meet(actor, index, step, Fault.MEMBER)
+        elif isinstance(step, Write):
+            self._write(actor, step.cell, _operands(run, (step.register,))[0])
+            torn = run.request.cells if run.request.operation is Operation.WRITE else NO_CELLS
+        elif step.cell in self._losses.unreadable:
+            return self._meet(actor, index, step, Fault.UNREADABLE)
+        else:
+            value = self._stored[step.cell]
+            registers = (*registers[: step.register], value, *registers[step.register + 1 :])
+            self.events.append(Event(Kind.READ, actor, step.cell, (value,)))
+        request, schedule, done, stuck, _, erased, is_disturbed, _, seen = run
+        self._runs[actor] = Run(
+            request, schedule, done | 1 << index, stuck, registers, erased, is_disturbed, torn, seen
+        )
+
+    def _commit(self, actor: int, abandons: Cells) -> None:
+        self.events.append(Event(Kind.COMMIT, actor))
+        if abandons:
+            self._check_excused("the graph abandons a cell")
+            self._losses = self._losses._replace(abandoned=self._losses.abandoned | abandons)
+
+    def _write(self, actor: int, cell: int, value: int) -> None:
+        self.events.append(Event(Kind.WRITE, actor, cell, (value,)))
+        self._stored = (*self._stored[:cell], value, *self._stored[cell + 1 :])
+        failed, unbuilt, unreadable, abandoned = self._losses
+        if cell in unreadable or cell in abandoned:
+            self._losses = Losses(failed, unbuilt, unreadable - {cell}, abandoned - {cell})
+
+    def _meet(self, actor: int, index: int, step: Read | Write, fault: Fault) -> None:
+        run = self._runs[actor]
+        assert run.schedule is not None
+        kind = Kind.READ_ERROR if isinstance(step, Read) else Kind.WRITE_ERROR
+        self.events.append(Event(kind, actor, step.cell))
+        reaction = self._design.react(fault, committed=bool(run.done & run.schedule.commits))
+        if reaction is Reaction.FAIL_AND_RETRY:
+            self._retry(actor)
+        elif reaction is Reaction.FAIL_AND_FINISH:
+            self._runs[actor] = run._replace(done=run.done | 1 << index)
+        else:
+            erased = run.erased | {step.cell}
+            self._runs[actor] = run._replace(stuck=run.stuck | 1 << index, erased=erased)
+
+    def _settle(self, actor: int) -> None:
+        """Go on until the operation has to wait for a member, or has ended."""
+        while schedule := (run := self._runs[actor]).schedule:
+            ready = schedule.ready(run.done) & ~run.stuck
+            if run.stuck and not ready & schedule.reads:
+                self._plan(actor)
+            elif ready & schedule.computes:
+                self._perform(actor, indices(ready & schedule.computes)[0])
+            elif run.done == schedule.everything:
+                self._finish(actor, schedule)
+            else:
+                return
+
+    def _retry(self, actor: int) -> None:
+        run = self._runs[actor]
+        assert run.request is not None
+        self.events.append(Event(Kind.RETRY, actor))
+        erased = run.erased if run.request.is_write_back else NO_CELLS
+        self._runs[actor] = Run(run.request, erased=erased, torn=run.torn, seen=run.seen)
+        properties.check_at_rest(self._design, self.state)
+
+    def _finish(self, actor: int, schedule: Schedule) -> None:
+        run = self._runs[actor]
+        request = run.request
+        assert request is not None
+        results = [run.registers[unit] or 0 for unit in sorted(request.cells) if run.seen]
+        self.events.append(Event(Kind.FINISH, actor, None, tuple(results), request))
+        if request.operation is Operation.READ:
+            properties.check_read(self._design, self.state, actor, run.registers)
+        elif request.operation is Operation.WRITE:
+            self._plain = tuple(
+                new_value(self._design.units, actor, unit) if unit in request.cells else value
+                for unit, value in enumerate(self._plain)
+            )
+        damaged = run.erased - {step.cell for step in schedule.steps if isinstance(step, Write)}
+        is_mending = damaged and not request.is_write_back
+        self._end(actor, Run(Request(Operation.RESTORE, damaged) if is_mending else None))
+
+    def _end(self, actor: int, after: Run) -> None:
+        request = self._runs[actor].request
+        if request and request.is_rebuild:  # the cursor moves before the lock is released
+            self._losses = self._losses._replace(unbuilt=self._losses.unbuilt - request.cells)
+        self._runs[actor] = after
+        properties.check_at_rest(self._design, self.state)
+
+
+def _operands(run: Run, registers: tuple[int, ...]) -> tuple[int, ...]:
+    values = []
+    for register in registers:
+        if (value := run.registers[register]) is None:
+            reason = f"a step uses register {register} before anything has set it"
+            raise Violation(Property.REFINEMENT, reason)
+        values.append(value)
+    return tuple(values)
