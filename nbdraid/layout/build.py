@@ -1,6 +1,7 @@
 """Build the layout of a geometry, or say why there is none."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import gcd, lcm
 
 from nbdraid.errors import OperatorError
@@ -114,8 +115,12 @@ def _arrange(level: str, name: str, rows: list[int], unit_bytes: int) -> Arrange
             cause = f"on {members} members, {name} makes copies overlap or share a member"
             raise _impossible(level, cause, "layout or number of members")
         return found
-    placements = _whole_row_placements(level, members, name)
-    return Arrangement(rows[0], tuple(placements), (Zone(0, 0, len(placements), unit_bytes),))
+    placements = tuple(
+        replace(placement, offsets=(row * unit_bytes,) * members)
+        for row, placement in enumerate(_whole_row_placements(level, members, name))
+    )
+    zone = Zone(0, 0, len(placements), len(placements) * unit_bytes)
+    return Arrangement(rows[0], placements, (zone,))
 
 
 def _whole_row_placements(level: str, members: int, name: str) -> list[Placement]:

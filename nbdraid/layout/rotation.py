@@ -1,6 +1,7 @@
 """Placements of the levels that keep parity: 3, 4, 5, 6 and SSPiRAL.
 
-Cells are the data units in order, then P, then Q. Every cell of a stripe is at the same offset.
+Cells are the data units in order, then P, then Q. A stripe is one row across the members, so
+offsets are zero here, and the caller moves each placement down to its row.
 """
 
 from nbdraid.layout.model import Code, Placement
