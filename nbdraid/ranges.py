@@ -48,6 +48,13 @@ class RangeSet:
         index = bisect_right(self._edges, start)
         return start >= end or (index % 2 == 1 and end <= self._edges[index])
 
+    def next_from(self, start: int, *, default: int) -> int:
+        """The least integer in the set that is `start` or more."""
+        index = bisect_right(self._edges, start)
+        if index % 2:
+            return start
+        return self._edges[index] if index < len(self._edges) else default
+
     def within(self, start: int, end: int) -> list[Range]:
         """The parts of this set that lie in [start, end)."""
         if start >= end:

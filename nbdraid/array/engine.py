@@ -46,7 +46,7 @@ class Engine:
         self.locks = StripeLocks()
         self.routes = Routes(roster)
         self.executor = Executor(roster, self.ledger)
-        self.inline = Inline(roster, self.routes, self.locks, self.ledger, self.executor)
+        self.inline = Inline(roster, self.routes, self.locks, self.ledger, self.executor, read_only)
         self.requests = 0  # those that came past the inline path
         self._recorder: asyncio.Task[OSError | None] | None = None
         self._read_errors: dict[Member, deque[float]] = defaultdict(deque)
@@ -167,7 +167,14 @@ class Engine:
                 raise Retry
             self.abandon(runs)
             await self.executor.commit(self.executor.changes(runs), logged=False)
-        roster.unsynced.remove(start, end)
+        self.note_synced(start, end)
+
+    def note_synced(self, start: int, end: int) -> None:
+        roster = self.roster
+        if roster.unsynced.overlaps(start, end):
+            roster.unsynced.remove(start, end)
+            if not roster.unsynced:
+                roster.changed()  # from here on the journal can stand in for a resync
 
     async def write_back(self, damaged: list[Job]) -> None:
         """Rewrite the cells that these jobs could not read. The client's request is done."""
@@ -197,7 +204,9 @@ class Engine:
         while recent[0] < now - 60:
             recent.popleft()
         if len(recent) == 1:
-            log.warning("unreadable range rebuilt from the others", slot=slot, member=member.disk.name)
+            log.warning(
+                "unreadable range rebuilt from the others", slot=slot, member=member.disk.name
+            )
         if len(recent) > READ_ERRORS_PER_MINUTE_MAX:
             recent.popleft()
             if tolerance(self.layout, self.roster.lost_slots | {slot}) > 0:

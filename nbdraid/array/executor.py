@@ -199,7 +199,9 @@ class Executor:
         if refusal:
             raise refusal
 
-    def left_behind(self, member: Member, offset: int, length: int, error: OSError) -> OSError | None:
+    def left_behind(
+        self, member: Member, offset: int, length: int, error: OSError
+    ) -> OSError | None:
         """Account for a write that failed after commit. Returns the client's error, if any."""
         assert react(Fault.MEMBER, committed=True) is Reaction.FAIL_AND_FINISH
         if not member.is_live:

@@ -125,7 +125,10 @@ def stripes_touching(layout: Layout, slot: int, spans: list[Range], within: Rang
             placement = layout.placements[zone.first_placement + turn]
             if slot not in placement.slots:
                 continue
-            offset, origin = placement.offsets[placement.slots.index(slot)], zone.first_stripe + turn
+            offset, origin = (
+                placement.offsets[placement.slots.index(slot)],
+                zone.first_stripe + turn,
+            )
             for start, end in spans:
                 first_cycle = (start - offset - layout.unit_bytes) // zone.advance_bytes + 1
                 last_cycle = (end - 1 - offset) // zone.advance_bytes
@@ -137,4 +140,6 @@ def stripes_touching(layout: Layout, slot: int, spans: list[Range], within: Rang
 def array_ranges(layout: Layout, stripe: int, unit: int, start: int, end: int) -> Range:
     """The array bytes that rows [start, end) of a unit hold, without padding."""
     origin, at = stripe * layout.stripe_bytes, unit * layout.unit_bytes
-    return origin + min(at + start, layout.stripe_bytes), origin + min(at + end, layout.stripe_bytes)
+    return origin + min(at + start, layout.stripe_bytes), origin + min(
+        at + end, layout.stripe_bytes
+    )

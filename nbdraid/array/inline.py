@@ -15,11 +15,17 @@ from nbdraid.parity import combine
 
 class Inline:
     def __init__(
-        self, roster: Roster, routes: Routes, locks: StripeLocks, ledger: Ledger, executor: Executor
+        self,
+        roster: Roster,
+        routes: Routes,
+        locks: StripeLocks,
+        ledger: Ledger,
+        executor: Executor,
+        read_only: bool,
     ) -> None:
         self._roster, self._routes, self._locks = roster, routes, locks
         self._ledger, self._executor = ledger, executor
-        self._layout = roster.layout
+        self._layout, self._read_only = roster.layout, read_only
         self._scratch: list[memoryview] = []
         self.requests = 0
 
@@ -41,7 +47,8 @@ class Inline:
         roster, stripe_bytes = self._roster, self._layout.stripe_bytes
         start, end = offset // stripe_bytes, (offset + len(data) - 1) // stripe_bytes + 1
         if (
-            roster.changes != roster.recorded
+            self._read_only
+            or roster.changes != roster.recorded
             or roster.has_bad
             or roster.replacements
             or roster.unsynced.overlaps(start, end)

@@ -1,7 +1,7 @@
-"""What the engine asks of durable storage. This base keeps nothing: for read-only or volatile use."""
+"""What the engine asks of durable storage. This base keeps nothing."""
 
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import NamedTuple
 
 from nbdraid.array.member import Member
@@ -32,15 +32,13 @@ class Ledger:
         """Whether these stripes can be written at once, with no intent or log written first."""
         return True
 
-    @asynccontextmanager
-    async def intent(self, start: int, end: int) -> AsyncIterator[None]:
+    def intent(self, start: int, end: int) -> AbstractAsyncContextManager[None]:
         """Surrounds every change to these stripes."""
-        yield
+        return nullcontext()
 
-    @asynccontextmanager
-    async def logged(self, changes: list[Change]) -> AsyncIterator[None]:
+    def logged(self, changes: list[Change]) -> AbstractAsyncContextManager[None]:
         """Surrounds the writes of one commit. It may raise Retry or OSError on entry."""
-        yield
+        return nullcontext()
 
     async def record(self) -> None:
         """Make the roster durable, or raise OSError. No operation runs meanwhile."""

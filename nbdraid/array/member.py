@@ -107,6 +107,7 @@ class Member:
 
     def tick(self) -> None:
         """Called TICKS_PER_TIMEOUT times in each member timeout."""
+        self.latency_seconds *= 0.9  # so that a mirror copy that was slow gets another chance
         for outcome in self._ticks_left:
             self._ticks_left[outcome] -= 1
         if any(ticks < 0 for ticks in self._ticks_left.values()):
@@ -144,6 +145,15 @@ class Member:
         at = self.data_offset + offset
         return self._start("read", lambda: self.disk.data_ranges(at, length))
 
+    async def load(self, disk_offset: int, length: int) -> Buffer:
+        """Read metadata. This one does raise."""
+        result = await self._start(
+            "read", lambda: self.disk.read(disk_offset, length, uncached=True)
+        )
+        if isinstance(result, OSError):
+            raise result
+        return result
+
     def store(self, disk_offset: int, parts: Sequence[Buffer]) -> Outcome[None]:
         """Write metadata durably."""
         return self._start("metadata write", lambda: self.disk.write(disk_offset, parts, fua=True))
@@ -167,7 +177,7 @@ class Member:
             outcome.set_result(OSError(errno.ENODEV, self.reason))
             return outcome
         try:
-            operation = asyncio.ensure_future(begin())
+            operation: asyncio.Future[T] = asyncio.ensure_future(begin())
         except OSError as error:
             operation = asyncio.get_running_loop().create_future()
             operation.set_exception(error)

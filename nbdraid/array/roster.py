@@ -118,7 +118,9 @@ class Roster:
         return frozenset(
             cell
             for cell in absent
-            if not self.slots[placement.slots[cell]].holds(job.stripe, end + placement.offsets[cell])
+            if not self.slots[placement.slots[cell]].holds(
+                job.stripe, end + placement.offsets[cell]
+            )
         )
 
     def unreadable_cells(self, job: Job, failed: frozenset[int], *, trust: bool) -> frozenset[int]:

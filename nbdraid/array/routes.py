@@ -63,7 +63,9 @@ class Routes:
     def __init__(self, roster: Roster) -> None:
         self._roster = roster
         self._layout = roster.layout
-        self._is_mirrored = self._layout.data_units == 1 and len(self._layout.placements[0].code) > 1
+        self._is_mirrored = (
+            self._layout.data_units == 1 and len(self._layout.placements[0].code) > 1
+        )
         cache = lru_cache(maxsize=CACHED_ROUTES_MAX)
         self.read_route = cache(self._plan_read)
         self.write_route = cache(self._plan_write)
@@ -86,7 +88,7 @@ class Routes:
         if job.erased or roster.has_bad or roster.unsynced:
             # A stripe is synced before it is written, unless it is stranded. There, keeping the
             # parity in step makes the new data right and the old no more doubtful than it was.
-            unreadable = roster.unreadable_cells(job, failed, trust=True)
+            unreadable = roster.unreadable_cells(job, failed, trust=not job.erased)
         return self.write_route(job.placement, job.first, job.last, failed, unreadable)
 
     def restore(self, job: Job) -> Route:
@@ -133,14 +135,14 @@ class Routes:
     def _plan_read(self, placement: int, first: int, last: int, erased: Cells) -> Route | None:
         code = self._layout.placements[placement].code
         graph = plan_read(code, frozenset(range(first, last + 1)), erased)
-        return graph and bind(self._layout, placement, graph)
+        return bind(self._layout, placement, graph) if graph else None
 
     def _plan_write(
         self, placement: int, first: int, last: int, failed: Cells, unreadable: Cells
     ) -> Route | None:
         code = self._layout.placements[placement].code
         graph = plan_write(code, frozenset(range(first, last + 1)), failed, unreadable)
-        return graph and bind(self._layout, placement, graph)
+        return bind(self._layout, placement, graph) if graph else None
 
     def _plan_restore(self, placement: int, targets: Cells, erased: Cells) -> Route:
         code = self._layout.placements[placement].code

@@ -1,0 +1,135 @@
+"""A running array: the export that clients use, and the handle that operators use."""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import asdict
+
+import structlog
+
+from nbdraid.array import holes
+from nbdraid.array.engine import Engine
+from nbdraid.array.maintenance import Maintenance
+from nbdraid.array.membership import Membership, refusal
+from nbdraid.array.metadata import Metadata
+from nbdraid.array.report import Identity, report
+from nbdraid.array.watchdog import Watchdog
+
+log = structlog.get_logger()
+
+PREFETCH_STEP_BYTES = 1 << 20
+PREFETCH_BYTES_MAX = 32 << 20
+CLOSE_SECONDS = 1
+
+
+class Array:
+    def __init__(self, engine: Engine, metadata: Metadata | None, identity: Identity) -> None:
+        """Without metadata, nothing is recorded and no member can join."""
+        self.engine, self.metadata, self.identity = engine, metadata, identity
+        self.name, self.read_only = identity.name, engine.read_only
+        self.size_bytes = engine.layout.size_bytes
+        self.members = Membership(engine, metadata)
+        self.maintenance = Maintenance(engine, metadata, self.members.tend)
+        # Bound directly, to spare every request a call.
+        self.try_read, self.try_write = engine.inline.try_read, engine.inline.try_write
+        self.read, self.write, self.flush = engine.read, engine.write, engine.flush
+        self._watchdog: Watchdog | None = None
+        self._sweeper: asyncio.Task[None] | None = None
+        self._closing = asyncio.Event()
+
+    def start(
+        self, member_timeout_seconds: float, sweep_seconds: float | None, rate_limit_bytes: int
+    ) -> None:
+        self._watchdog = Watchdog(self.engine.roster.everyone, member_timeout_seconds)
+        self.maintenance.rate_limit_bytes = rate_limit_bytes
+        self.maintenance.start()
+        if self.metadata and sweep_seconds:
+            self._sweeper = asyncio.create_task(self._sweep(self.metadata, sweep_seconds))
+
+    async def zero(
+        self, offset: int, length: int, *, allocate: bool = False, fast: bool = False
+    ) -> None:
+        await holes.zero(self.engine, offset, length, allocate=allocate, fast=fast)
+
+    async def trim(self, offset: int, length: int) -> None:
+        await holes.trim(self.engine, offset, length)
+
+    async def extents(self, offset: int, length: int) -> list[tuple[int, bool]]:
+        return await holes.extents(self.engine, offset, length)
+
+    async def prefetch(self, offset: int, length: int) -> None:
+        """Warm the members' caches with the start of the range."""
+        end = offset + min(length, PREFETCH_BYTES_MAX)
+        with suppress(OSError):
+            for at in range(offset, end, PREFETCH_STEP_BYTES):
+                await self.read(at, min(PREFETCH_STEP_BYTES, end - at))
+
+    def set_rate_limit(self, bytes_per_second: int) -> None:
+        self.maintenance.rate_limit_bytes = bytes_per_second
+        self.maintenance.interrupt()
+
+    def scrub(self, *, repair: bool = False) -> None:
+        """Start a scrub. Its result is the status's `scrub`."""
+        roster, summary = self.engine.roster, "cannot start a scrub"
+        if task := self.maintenance.current():
+            raise refusal(summary, f"a {task.kind} is under way", "try again when that has ended")
+        if not roster.survives or roster.is_stranded:
+            raise refusal(summary, "the array is not whole", "see: nbdraid status")
+        if repair and self.read_only:
+            raise refusal(summary, "the array is read-only", "leave out --repair")
+        self.maintenance.start_scrub(repair=repair)
+
+    def status(self) -> dict[str, object]:
+        task, scrub = self.maintenance.current(), self.maintenance.last_scrub
+        return report(self.engine.roster, self.identity) | {
+            "task": task and task.progress(),
+            "scrub": scrub and asdict(scrub),
+            "rate_limit": self.maintenance.rate_limit_bytes or None,
+        }
+
+    async def close(self) -> bool:
+        """Flush, mark the array clean, and close the members. Returns whether it is clean.
+
+        The caller has stopped sending requests.
+        """
+        await self._stop_tasks()
+        is_clean = True
+        if self.metadata:
+            try:
+                await self.flush()
+                if self.metadata.newest.level > 0:
+                    self.metadata.close_for_writes()
+                    await self.engine.settled()
+            except OSError as error:
+                log.error("the array could not be marked clean", cause=error.strerror)
+                is_clean = False
+        await self._close_members()
+        return is_clean
+
+    async def abandon(self) -> None:
+        """Stop as a crash would: nothing more is written."""
+        for member in self.engine.roster.everyone():
+            member.on_failure = lambda member: None
+            member.fail("the server has stopped")
+        self.engine.roster.changed()
+        await self._stop_tasks()
+        await self._close_members()
+
+    async def _stop_tasks(self) -> None:
+        self._closing.set()
+        await self.maintenance.stop()
+        if self._sweeper:
+            await self._sweeper
+
+    async def _close_members(self) -> None:
+        if self._watchdog:
+            self._watchdog.stop()
+        await self.members.close_all(CLOSE_SECONDS)
+
+    async def _sweep(self, metadata: Metadata, seconds: float) -> None:
+        while not self._closing.is_set():
+            with suppress(OSError):  # which a timeout is, too
+                async with asyncio.timeout(seconds):
+                    await self._closing.wait()
+                return
+            with suppress(OSError):
+                await metadata.sweep()

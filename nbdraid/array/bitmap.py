@@ -1,0 +1,138 @@
+"""md's write-intent bitmap, kept on every member that holds data.
+
+Invariant: a region is durably marked from before any write to it starts until all its writes
+have been flushed on a full set of members. So the marks cover every stripe that a crash can have
+torn, and everything that an absent member has missed.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager
+from dataclasses import replace
+
+from nbdraid.array.member import Member, all_done
+from nbdraid.layout import Layout
+from nbdraid.ondisk import SECTOR_BYTES
+from nbdraid.ondisk.bitmap import BITMAP_HEADER_BYTES, BitmapHeader, encode_bitmap_header
+from nbdraid.ranges import RangeSet
+
+
+def marked_regions(header: BitmapHeader, image: bytes) -> set[int]:
+    return {
+        region
+        for index, byte in enumerate(image[BITMAP_HEADER_BYTES : header.size_bytes])
+        if byte
+        for region in range(index * 8, min(index * 8 + 8, header.regions))
+        if byte >> region % 8 & 1
+    }
+
+
+class Bitmap:
+    def __init__(self, layout: Layout, header: BitmapHeader, marked: Iterable[int]) -> None:
+        self.header = header
+        self.marked = set(marked)  # durably, on every member
+        self.recent: set[int] = set()  # marked, and written since the last sweep began
+        # Who holds a copy, and at what offset of the disk.
+        self.copies: Callable[[], dict[Member, int]] = dict
+        self._layout = layout
+        self._busy: Counter[int] = Counter()
+        self._wanted: set[int] = set()
+        self._lock = asyncio.Lock()
+        self._image = bytearray(header.size_bytes + -header.size_bytes % SECTOR_BYTES)
+        self._image[:BITMAP_HEADER_BYTES] = encode_bitmap_header(header)
+        self._flip(self.marked, to=True)
+
+    def regions(self, start: int, end: int) -> range:
+        """The regions of stripes [start, end)."""
+        unit_bytes, region_bytes = self._layout.unit_bytes, self.header.region_bytes
+        return range(start * unit_bytes // region_bytes, (end * unit_bytes - 1) // region_bytes + 1)
+
+    def marked_stripes(self) -> RangeSet:
+        unit_bytes, region_bytes = self._layout.unit_bytes, self.header.region_bytes
+        return RangeSet(
+            (
+                region * region_bytes // unit_bytes,
+                min(-(-(region + 1) * region_bytes // unit_bytes), self._layout.stripes),
+            )
+            for region in sorted(self.marked)
+        )
+
+    def touch(self, start: int, end: int) -> bool:
+        """Note a write that does not wait, if its regions are marked already."""
+        regions = self.regions(start, end)
+        if not self.marked.issuperset(regions):
+            return False
+        self.recent.update(regions)
+        return True
+
+    @asynccontextmanager
+    async def intent(self, start: int, end: int) -> AsyncIterator[None]:
+        regions = self.regions(start, end)
+        self._busy.update(regions)
+        try:
+            if not self.marked.issuperset(regions):
+                await self._mark(regions)
+            yield
+        finally:
+            self.touch(start, end)
+            for region in regions:
+                self._busy[region] -= 1
+                if not self._busy[region]:
+                    del self._busy[region]
+
+    async def _mark(self, regions: range) -> None:
+        self._wanted.update(regions)
+        async with self._lock:
+            if self.marked.issuperset(regions):
+                self._wanted.difference_update(regions)
+                return
+            group, self._wanted = self._wanted.union(regions) - self.marked, set()
+            await self._store(self._flip(group, to=True))
+            self.marked |= group
+
+    @property
+    def is_quiet(self) -> bool:
+        return not self.recent and not self._busy
+
+    def idle(self, unsynced: RangeSet) -> set[int]:
+        """The marked regions that nothing has written since the last sweep began."""
+        idle = self.marked - self.recent - self._busy.keys()
+        for start, end in unsynced:
+            idle.difference_update(self.regions(start, end))
+        return idle
+
+    async def clear(self, regions: set[int], events: int) -> None:
+        """Unmark regions that were idle before a flush, after which every member got `events`."""
+        async with self._lock:
+            await self._store_header(replace(self.header, events_cleared=events))
+            regions = regions - self.recent - self._busy.keys()
+            self.marked -= regions
+            await self._store(self._flip(regions, to=False))
+
+    async def stamp(self, events: int, *, whole: bool) -> None:
+        """Write the header, which md wants no older than the superblock; or all, for a newcomer."""
+        async with self._lock:
+            if whole:
+                await self._store(set(range(len(self._image) // SECTOR_BYTES)))
+            await self._store_header(replace(self.header, events=events))
+
+    async def _store_header(self, header: BitmapHeader) -> None:
+        self.header = header
+        self._image[:BITMAP_HEADER_BYTES] = encode_bitmap_header(header)
+        await self._store({0})
+
+    def _flip(self, regions: Iterable[int], *, to: bool) -> set[int]:
+        """Change bits in memory. Returns their sectors."""
+        sectors = set()
+        for region in regions:
+            at, mask = BITMAP_HEADER_BYTES + region // 8, 1 << region % 8
+            self._image[at] = self._image[at] | mask if to else self._image[at] & ~mask
+            sectors.add(at // SECTOR_BYTES)
+        return sectors
+
+    async def _store(self, sectors: set[int]) -> None:
+        if sectors:
+            start, end = min(sectors) * SECTOR_BYTES, (max(sectors) + 1) * SECTOR_BYTES
+            data = bytes(self._image[start:end])
+            await all_done(member.store(at + start, [data]) for member, at in self.copies().items())

@@ -1,0 +1,348 @@
+"""Change who belongs to a running array. Each change is durable by the time its call returns."""
+
+import asyncio
+import os
+from contextlib import suppress
+from dataclasses import replace
+
+import structlog
+
+from nbdraid.array.create import wipe_metadata
+from nbdraid.array.engine import Engine
+from nbdraid.array.load import load_own
+from nbdraid.array.member import Member, State
+from nbdraid.array.metadata import Metadata, Stored
+from nbdraid.array.probe import contents_of, probe, used_bytes
+from nbdraid.array.roster import vacancy
+from nbdraid.array.survey import UNCHANGED, ran_apart
+from nbdraid.disk.base import Disk
+from nbdraid.disk.faults import FaultyDisk
+from nbdraid.errors import OperatorError
+from nbdraid.layout import survives
+from nbdraid.ondisk import superblock as md
+from nbdraid.ondisk.superblock import Superblock
+
+log = structlog.get_logger()
+
+
+def refusal(summary: str, cause: str, action: str) -> OperatorError:
+    return OperatorError(summary, cause=cause, effect=UNCHANGED, action=action)
+
+
+class Membership:
+    def __init__(self, engine: Engine, metadata: Metadata | None) -> None:
+        self._engine, self._roster = engine, engine.roster
+        self._metadata = metadata
+        self._closing: dict[Member, asyncio.Task[None]] = {}
+        self._joining = asyncio.Lock()
+
+    def at(self, slot: int) -> Member:
+        count = len(self._roster.slots)
+        if not 0 <= slot < count:
+            cause = f"the array has slots 0 to {count - 1}"
+            raise refusal(f"there is no slot {slot}", cause, "see the slots with: nbdraid status")
+        return self._roster.slots[slot]
+
+    def member_bytes(self, slot: int | None = None) -> int:
+        """How large a new member must be."""
+        template = self._template(slot)
+        return template.data_offset_bytes + used_bytes(template)
+
+    async def fail(self, slot: int, *, force: bool = False) -> None:
+        roster, member = self._roster, self.at(slot)
+        if member.state is State.ACTIVE and not force:
+            cause = ""
+            if not survives(roster.layout, roster.lost_slots | {slot}):
+                cause = "the array has no redundancy left to cover it"
+            elif roster.unsynced and roster.layout.data_units > 1:
+                cause = "a resync is under way, and parity cannot stand in for it until that ends"
+            if cause:
+                action = "restore the redundancy first, or add --force to lose data"
+                raise refusal(f"failing slot {slot} would lose data", cause, action)
+        member.fail("it was failed by the operator")
+        await self._record()
+
+    async def remove(self, which: int | str) -> None:
+        """Remove a slot's failed member, or by its name a spare."""
+        roster = self._roster
+        named = [member for member in roster.everyone() if member.disk.name == which]
+        if isinstance(which, str) and not named:
+            cause = "the array has no member of that name"
+            raise refusal(f"cannot remove {which}", cause, "see the members with: nbdraid status")
+        member = named[0] if isinstance(which, str) else self.at(which)
+        if member.state is State.MISSING:
+            cause = "the slot is empty"
+            raise refusal(f"cannot remove slot {which}", cause, "fill it with: nbdraid add ARRAY")
+        if member.is_live and member in roster.slots:
+            action = f"run first: nbdraid fail ARRAY {member.slot}; or use: nbdraid replace"
+            raise refusal(f"cannot remove {member.disk.name}", "it is in service", action)
+        member.fail("it was removed")
+        await self._record()
+        self._drop(member, "its member was removed")
+
+    async def release(self, name: str, timeout_seconds: float) -> None:
+        """Let go of a former member, so that it can be opened again.
+
+        This is the fence: it returns only when none of that member's writes can land any more.
+        """
+        for member in self._roster.everyone():
+            if member.disk.name == name and member.is_live:
+                cause = f"it is a member already ({member.state})"
+                raise refusal(f"cannot add {name}", cause, "see the members with: nbdraid status")
+            if member.disk.name == name:
+                self._close(member)
+        closing = [task for member, task in self._closing.items() if member.disk.name == name]
+        if closing and (await asyncio.wait(closing, timeout=timeout_seconds))[1]:
+            cause = "operations from before its failure have not ended, and could still land on it"
+            raise refusal(f"cannot add {name} yet", cause, "try again later, or add another disk")
+
+    async def add(self, disk: Disk, *, force: bool = False) -> Member:
+        """Fill a vacant slot, by the bitmap if the disk was a member; or keep it as a spare."""
+        async with self._joining:
+            metadata = await self._ready_for(disk)
+            if metadata.newest.level <= 0:
+                cause = "the array has no redundancy to rebuild from"
+                raise refusal(
+                    f"cannot add {disk.name}", cause, "to move a member, use: nbdraid replace"
+                )
+            member = await self._rejoin(disk) or await self._enrol(disk, None, force)
+            self.tend()
+            await self._record()
+            return member
+
+    async def rejoin(self, disk: Disk) -> Member | None:
+        """Like `add`, but only for a former member of this array whose slot is vacant."""
+        sb = (await probe(disk)).superblock
+        is_ours = sb and self._metadata and sb.array_uuid == self._metadata.newest.array_uuid
+        return await self.add(disk) if is_ours and self._vacant_slots() else None
+
+    async def replace(self, slot: int, disk: Disk | None, *, force: bool = False) -> Member:
+        """Copy a slot to a disk, or to a spare. The old member serves until the copy is whole."""
+        roster, old = self._roster, self.at(slot)
+        async with self._joining:
+            await self._ready_for(disk)
+            if slot in roster.replacements or old.state is State.REBUILDING:
+                cause = "a new member is being filled for it already"
+                raise refusal(f"cannot replace slot {slot}", cause, "wait for that to end")
+            member = (
+                await self._enrol(disk, slot, force) if disk else next(iter(self.spares()), None)
+            )
+            if member is None:
+                raise refusal(
+                    f"cannot replace slot {slot}", "there is no spare", "name a new member"
+                )
+            if roster.slots[slot].state is State.ACTIVE:
+                roster.others.remove(member)
+                member.slot, member.state = slot, State.REBUILDING
+                roster.replacements[slot] = member
+                roster.changed()
+            elif not roster.slots[slot].is_live:
+                self._promote(member, slot)
+            await self._record()
+            return member
+
+    def spares(self) -> list[Member]:
+        return [member for member in self._roster.others if member.state is State.SPARE]
+
+    def tend(self) -> None:
+        """Put spares into vacant slots, and let go of members that have lost theirs."""
+        roster = self._roster
+        if self._metadata and roster.survives and not roster.is_stranded:
+            for slot, spare in zip(self._vacant_slots(), self.spares(), strict=False):
+                self._promote(spare, slot)
+        for member in roster.others:
+            if not member.is_live:
+                self._close(member)
+
+    async def inject(
+        self,
+        slot: int,
+        kind: str,
+        *,
+        offset: int = 0,
+        length: int | None = None,
+        ms: float | None = None,
+    ) -> None:
+        member, summary = self.at(slot), f"cannot inject {kind} into slot {slot}"
+        if member.state is State.MISSING or member in self._closing:
+            if kind == "clear":
+                return
+            raise refusal(summary, "the slot is empty", "see the slots with: nbdraid status")
+        if kind == "corrupt" and self._engine.read_only:
+            raise refusal(summary, "the array is read-only", "serve it without --read-only")
+        if not isinstance(member.disk, FaultyDisk):
+            member.disk = FaultyDisk(member.disk, member.data_offset)
+            self._roster.refresh()
+        try:
+            await member.disk.inject(kind, offset=offset, length=length, ms=ms)
+        except (ValueError, OSError) as error:
+            raise refusal(summary, str(error), "see: nbdraid inject --help") from None
+        log.warning("fault injected", slot=slot, kind=kind)
+
+    async def close_all(self, timeout_seconds: float) -> None:
+        for member in self._roster.everyone():
+            self._close(member)
+        await asyncio.wait(self._closing.values(), timeout=timeout_seconds)
+
+    def _close(self, member: Member) -> None:
+        async def close() -> None:
+            with suppress(OSError):
+                if isinstance(member.disk, FaultyDisk):
+                    await member.disk.inject("clear")  # nobody could clear a hang afterwards
+                await member.disk.close()
+
+        if member not in self._closing:
+            self._closing[member] = asyncio.create_task(close())
+
+    def _drop(self, member: Member, reason: str) -> None:
+        self._close(member)
+        if member in self._roster.others:
+            self._roster.others.remove(member)
+        elif member.slot is not None:
+            self._roster.slots[member.slot] = vacancy(member.slot, reason)
+        self._roster.refresh()
+
+    def _vacant_slots(self) -> list[int]:
+        return [slot for slot, member in enumerate(self._roster.slots) if not member.is_live]
+
+    def _promote(self, spare: Member, slot: int) -> None:
+        self._roster.others.remove(spare)
+        spare.slot, spare.state = slot, State.REBUILDING
+        self._roster.seat(spare)
+        self._roster.changed()
+        log.info("member joined", slot=slot, member=spare.disk.name)
+
+    async def _record(self) -> None:
+        try:
+            await self._engine.settled()
+        except OSError as error:
+            if self._roster.survives:
+                raise OperatorError(
+                    "the change is in force, but is not yet on the members",
+                    cause=error.strerror or str(error),
+                    effect="writes fail until it is",
+                    action="free some space where the members lie",
+                ) from None
+
+    async def _ready_for(self, disk: Disk | None) -> Metadata:
+        roster, summary = self._roster, f"cannot add {disk.name if disk else 'a member'}"
+        if self._metadata is None:
+            raise refusal(summary, "the array is read-only", "serve it without --read-only")
+        await self._record()
+        if not roster.survives:
+            cause = "the array has lost too many members to rebuild from"
+            raise refusal(summary, cause, "bring back the last that failed, and restart the server")
+        if roster.is_stranded:
+            cause = "a member failed before the resync had ended, so some parity cannot be trusted"
+            raise refusal(summary, cause, "restart the server with --force to accept that parity")
+        return self._metadata
+
+    def _template(self, slot: int | None) -> Superblock:
+        if self._metadata is None:
+            cause = "the array is read-only"
+            raise refusal("cannot add a member", cause, "serve it without --read-only")
+        stored = self._metadata.stored
+        peers = (
+            [self.at(slot)]
+            if slot is not None and self.at(slot).is_live
+            else self._roster.carriers()
+        )
+        blocks = [stored[member].superblock for member in peers] or [self._metadata.newest]
+        return min(blocks, key=lambda sb: sb.data_offset_bytes)
+
+    def _is_current(self, sb: Superblock) -> bool:
+        assert self._metadata
+        stored, live = self._metadata.stored, [m for m in self._roster.everyone() if m.is_live]
+        return any(stored[member].superblock.device_uuid == sb.device_uuid for member in live)
+
+    def _ran_apart(self, sb: Superblock) -> bool:
+        assert self._metadata
+        current = [self._metadata.stored[member].superblock for member in self._roster.carriers()]
+        is_ahead = sb.events > self._metadata.newest.events
+        return is_ahead or ran_apart(sb, current, self._roster.layout)
+
+    async def _rejoin(self, disk: Disk) -> Member | None:
+        metadata, sb = self._metadata, (await probe(disk)).superblock
+        assert metadata
+        if sb is None or sb.array_uuid != metadata.newest.array_uuid or metadata.bitmap is None:
+            return None
+        member = Member(
+            disk, slot=sb.role, state=State.REBUILDING, data_offset=sb.data_offset_bytes
+        )
+        member.bad_entries_max, member.catching_up = sb.bblog_size_bytes // 8, True
+        stored = Stored(sb)
+        await load_own(member, stored)
+        await self._record()
+        numbers = {metadata.number_of(m) for m in self._roster.everyone() if m.is_live}
+        is_partial = sb.features & md.FEATURE_RECOVERY_OFFSET
+        if (
+            not member.is_live
+            or sb.role not in self._vacant_slots()
+            or sb.dev_number in numbers
+            or sb.events < metadata.bitmap.header.events_cleared
+            or (is_partial and not sb.features & md.FEATURE_RECOVERY_BITMAP)
+            or sb.tag not in (0, metadata.control.tag)
+            or sb.size_bytes != metadata.newest.size_bytes
+            or disk.size_bytes < sb.data_offset_bytes + sb.size_bytes
+            or self._ran_apart(sb)
+        ):
+            return None
+        self._admit(member, stored)
+        log.info("member rejoined; copying only what changed", slot=member.slot, member=disk.name)
+        return member
+
+    async def _enrol(self, disk: Disk, slot: int | None, force: bool) -> Member:
+        """Make the disk a spare."""
+        metadata, template, summary = (
+            self._metadata,
+            self._template(slot),
+            f"cannot add {disk.name}",
+        )
+        assert metadata
+        if disk.size_bytes < (needed := self.member_bytes(slot)):
+            cause = (
+                f"it is too small: it holds {disk.size_bytes:,} bytes; a member needs {needed:,}"
+            )
+            raise refusal(summary, cause, "pick a larger one")
+        sb, contents = (await probe(disk)).superblock, await contents_of(disk)
+        if sb and sb.array_uuid == template.array_uuid:
+            if self._is_current(sb):
+                raise refusal(summary, "it is a current member, or a copy of one", "pick another")
+            contents = "data written while it ran apart from this array" * self._ran_apart(sb)
+        if contents and not force:
+            raise refusal(summary, f"it holds {contents}", "add --force to overwrite that")
+        try:
+            await wipe_metadata(disk, template.data_offset_bytes)
+        except OSError as error:
+            raise refusal(
+                summary, f"it cannot be written: {error.strerror}", "pick another"
+            ) from None
+        superblock = replace(
+            template,
+            dev_number=metadata.free_number(),
+            device_uuid=os.urandom(16),
+            data_size_bytes=used_bytes(template),
+            corrected_reads=0,
+            device_flags=0,
+        )
+        member = Member(disk, slot=None, state=State.SPARE, data_offset=template.data_offset_bytes)
+        member.bad_entries_max = template.bblog_size_bytes // 8
+        self._admit(member, Stored(superblock))
+        return member
+
+    def _admit(self, member: Member, stored: Stored) -> None:
+        assert self._metadata
+        for earlier in self._roster.everyone():
+            if earlier.disk.name == member.disk.name and not earlier.is_live:
+                self._forget(earlier)
+        self._metadata.stored[member] = stored
+        self._roster.seat(member)
+        self._roster.changed()
+
+    def _forget(self, member: Member) -> None:
+        """Its disk has come back as a new member, and must not be closed under that one."""
+        assert self._metadata
+        self._closing.setdefault(member, asyncio.create_task(asyncio.sleep(0)))
+        self._drop(member, "its member is being added again")
+        self._metadata.stored.pop(member, None)
+        del self._closing[member]

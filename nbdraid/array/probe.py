@@ -1,0 +1,131 @@
+"""Find a disk's md superblock, and say what geometry it describes. Nothing here writes."""
+
+from dataclasses import dataclass
+from uuid import UUID
+
+from nbdraid.disk.base import Disk
+from nbdraid.errors import OperatorError
+from nbdraid.layout import Layout, build_layout, layout_from_md, level_from_md
+from nbdraid.ondisk import FormatError, signatures
+from nbdraid.ondisk import superblock as md
+from nbdraid.ondisk.control import AREA_OFFSET, DATA_OFFSET_MIN
+from nbdraid.ondisk.superblock import Superblock
+
+UNCHUNKED_LEVELS = ("1", "linear")
+
+
+@dataclass(frozen=True)
+class Finding:
+    disk: Disk
+    superblock: Superblock | None = None
+    damage: str = ""  # there is a superblock, but it cannot be used
+    read_error: str = ""  # it is unknown whether there is one
+
+    @property
+    def is_blank(self) -> bool:
+        return not (self.superblock or self.damage or self.read_error)
+
+
+async def probe(disk: Disk) -> Finding:
+    """The newest array's superblock: an old one can linger where another version keeps it."""
+    found, damage, read_error = [], "", ""
+    for version, offset in md.superblock_locations(disk.size_bytes):
+        try:
+            block = await disk.read(offset, md.SUPERBLOCK_BYTES)
+            superblock = md.decode_superblock(block, version=version, offset=offset)
+        except OSError as error:
+            read_error = read_error or f"its superblock cannot be read: {error.strerror}"
+        except FormatError as error:
+            damage = damage or str(error)
+        else:
+            found += [superblock] if superblock else []
+        # The other places lie in this member's data, which may hold an array of its own.
+        if version in ("1.2", "1.1") and (found or damage):
+            break
+    if found:
+        return Finding(disk, max(found, key=lambda superblock: superblock.ctime))
+    return Finding(disk, damage=damage, read_error="" if damage else read_error)
+
+
+async def ends_of(disk: Disk) -> tuple[bytes, bytes]:
+    """The start and the end of a disk, where formats leave their marks."""
+    head_bytes = min(signatures.HEAD_BYTES, disk.size_bytes)
+    tail_bytes = min(signatures.TAIL_BYTES, disk.size_bytes)
+    head = await disk.read(0, head_bytes)
+    return bytes(head), bytes(await disk.read(disk.size_bytes - tail_bytes, tail_bytes))
+
+
+async def contents_of(disk: Disk) -> str | None:
+    """What would be lost by overwriting the disk, as far as can be told."""
+    finding = await probe(disk)
+    if finding.superblock:
+        return f"a member of array {title_of(finding.superblock)}"
+    if finding.damage:
+        return f"a damaged md superblock ({finding.damage})"
+    try:
+        return signatures.identify(*await ends_of(disk), disk.size_bytes)
+    except OSError as error:
+        return f"something that cannot be read ({error.strerror})"
+
+
+def title_of(superblock: Superblock) -> str:
+    uuid = UUID(bytes=superblock.array_uuid)
+    return f"'{superblock.printable_name}' ({uuid})" if superblock.name else str(uuid)
+
+
+def used_bytes(superblock: Superblock) -> int:
+    """How much of this member's data area the array uses, at most."""
+    return superblock.data_size_bytes if superblock.level <= 0 else superblock.size_bytes
+
+
+def layout_of(newest: Superblock, by_slot: dict[int, Superblock]) -> Layout:
+    """Raises OperatorError for what cannot be served correctly."""
+    _refuse_unsupported(newest)
+    level = level_from_md(newest.level)
+    name = ""
+    if level not in ("0", *UNCHUNKED_LEVELS) or newest.features & md.FEATURE_RAID0_LAYOUT:
+        name = layout_from_md(level, newest.layout)
+    return build_layout(
+        level,
+        newest.raid_disks,
+        chunk_bytes=0 if level == "1" else newest.chunk_bytes,
+        member_bytes=[
+            used_bytes(by_slot.get(slot, newest) if newest.level <= 0 else newest)
+            for slot in range(newest.raid_disks)
+        ],
+        name=name,
+    )
+
+
+def _refuse_unsupported(superblock: Superblock) -> None:
+    features, is_dirty = superblock.features, superblock.resync_offset_bytes is not None
+    action = "assemble it with Linux md, let that finish, and stop it cleanly"
+    if features & md.FEATURE_RESHAPE:
+        cause = "a reshape is in progress, so its data lies in two different layouts"
+    elif features & md.FEATURE_JOURNAL and is_dirty:
+        cause = "its md journal was not replayed, and may hold data that the members lack"
+    elif features & md.FEATURE_CLUSTERED:
+        cause, action = "it is a clustered array", "use Linux md for it"
+    elif unknown := features & ~md.FEATURES_KNOWN:
+        cause, action = (
+            f"it uses unknown features ({unknown:#x})",
+            "use a newer nbdraid, or Linux md",
+        )
+    else:
+        return
+    raise OperatorError(f"cannot serve array {title_of(superblock)}", cause=cause, action=action)
+
+
+def why_not_writable(superblock: Superblock) -> str | None:
+    if superblock.version != "1.2":
+        return f"its metadata is version {superblock.version}, and only 1.2 can be written"
+    if superblock.features & (md.FEATURE_JOURNAL | md.FEATURE_PPL | md.FEATURE_MULTIPLE_PPLS):
+        return "it keeps an md journal or partial parity log, which would go out of date"
+    if superblock.level <= 0:
+        return None
+    log_end = (
+        superblock.super_offset_bytes + superblock.bblog_offset_bytes + superblock.bblog_size_bytes
+    )
+    if superblock.data_offset_bytes < DATA_OFFSET_MIN or log_end > AREA_OFFSET:
+        return "there is no room before its data for the journal that degraded writes need"
+    return None

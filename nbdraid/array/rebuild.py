@@ -1,0 +1,173 @@
+"""Fill new members, all of them in one pass, while clients carry on.
+
+Invariant: a member's cursor moves only while the stripes that it passes are locked. Behind it
+the member takes every write; ahead of it the member counts as failed.
+"""
+
+import errno
+
+import structlog
+
+from nbdraid.array.bitmap import Bitmap
+from nbdraid.array.engine import Engine
+from nbdraid.array.executor import Run
+from nbdraid.array.geometry import Job, member_spans, whole_stripe
+from nbdraid.array.holes import FILL_STEP_BYTES, PUNCH_STEP_BYTES, data_stripes
+from nbdraid.array.ledger import Change, Retry
+from nbdraid.array.member import Member, State
+from nbdraid.array.walk import Walk
+from nbdraid.plan.rules import Operation
+from nbdraid.ranges import RangeSet
+
+log = structlog.get_logger()
+
+
+class Rebuild(Walk):
+    """Reconstructs the members that hold a slot."""
+
+    kind = "rebuild"
+
+    def __init__(self, engine: Engine, bitmap: Bitmap | None = None) -> None:
+        super().__init__(engine)
+        self._bitmap = bitmap
+        self._marked, self._marks_seen = RangeSet(), 0
+        self._choose = engine.routes.restore
+        self._damaged: list[Job] = []  # unreadable on a source, but reconstructed
+
+    def targets(self) -> list[Member]:
+        return [member for member in self.engine.roster.slots if member.state is State.REBUILDING]
+
+    @property
+    def stripes_done(self) -> int:
+        return min(
+            (member.rebuilt_stripes for member in self.targets()), default=self.layout.stripes
+        )
+
+    async def step(self) -> None:
+        engine, start = self.engine, self.stripes_done
+        await engine.settled()
+        targets = [member for member in self.targets() if member.rebuilt_stripes == start]
+        if not targets:
+            return
+        if start < self.layout.stripes:
+            # Those that are behind catch up first, and then all go on together.
+            cursors = [m.rebuilt_stripes for m in self.targets() if m.rebuilt_stripes > start]
+            await self._advance(targets, start, min(cursors, default=self.layout.stripes))
+            damaged, self._damaged = self._damaged, []
+            await engine.write_back(damaged)
+        else:
+            async with engine.lock(Operation.RESTORE, 0, self.layout.stripes):
+                for member in set(targets) & set(self.targets()):
+                    self._complete(member)
+                engine.roster.changed()
+        await engine.settled()
+
+    def _complete(self, member: Member) -> None:
+        member.state, member.catching_up = State.ACTIVE, False
+        log.info(f"{self.kind} finished", slot=member.slot, member=member.disk.name)
+
+    def _missed(self, targets: list[Member]) -> RangeSet | None:
+        """All that the targets lack, if the bitmap tells. Marks only grow while one is behind."""
+        if self._bitmap is None or not all(member.catching_up for member in targets):
+            return None
+        if self._marks_seen != len(self._bitmap.marked):
+            self._marked, self._marks_seen = self._bitmap.marked_stripes(), len(self._bitmap.marked)
+        return self._marked
+
+    async def _advance(self, targets: list[Member], start: int, limit: int) -> None:
+        engine, missed = self.engine, self._missed(targets)
+        is_skipping = missed is not None and not missed.overlaps(start, start + 1)
+        if missed is not None and is_skipping:
+            end = min(missed.next_from(start, default=limit), limit)
+        else:
+            end = await self.stride(start, missed.within(start, limit)[0][1] if missed else limit)
+        async with engine.lock(Operation.RESTORE, start, end):
+            roster = engine.roster
+            if roster.recorded != roster.changes or not set(targets) <= set(self.targets()):
+                raise Retry
+            if not is_skipping:
+                end = await self._fill(targets, start, end)
+            elif (missed := self._missed(targets)) is not None:
+                end = min(missed.next_from(start, default=end), end)
+            for member in targets:
+                member.rebuilt_stripes = end
+
+    async def _fill(self, targets: list[Member], start: int, end: int) -> int:
+        used, end = await self.used_locked(start, end)
+        if not used.covers(start, end):
+            end = await self._zero_holes(targets, used, start, end)
+        slots = {member.slot: member for member in targets}
+        jobs = []
+        for low, high in used.within(start, end):
+            for stripe in range(low, high):
+                job = whole_stripe(self.layout, stripe)
+                cells = enumerate(self.layout.placements[job.placement].slots)
+                job.targets = frozenset(cell for cell, slot in cells if slot in slots)
+                jobs += [job] if job.targets else []
+        executor, lost = self.engine.executor, []
+        for batch in self.engine.batches(jobs):
+            runs = await executor.prepare(batch, self._choose)
+            changes = executor.changes(runs, lambda slot, stripe: [slots[slot]])
+            await executor.commit(changes, logged=False)
+            lost += [run for run in runs if run.route.abandons]
+            self._damaged += [run.job for run in runs if run.job.erased and not run.route.abandons]
+        self._record_losses(lost, slots)
+        self.worked_bytes += len(jobs) * self.layout.unit_bytes
+        return end
+
+    async def _zero_holes(self, targets: list[Member], used: RangeSet, start: int, end: int) -> int:
+        """Clear what the targets hold where the others have holes. Returns how far that got."""
+        leftovers = await data_stripes(self.layout, targets, start, end)
+        is_quick = all(member.disk.zeroes_quickly for member in targets)
+        step = (PUNCH_STEP_BYTES if is_quick else FILL_STEP_BYTES) // self.layout.stripe_bytes
+        end = min(end, leftovers.next_from(start, default=end) + max(step, 1))
+        for stripes in used:
+            leftovers.remove(*stripes)
+        changes = [
+            Change(member, low, high - low, None)
+            for first, beyond in leftovers.within(start, end)
+            for slot, spans in member_spans(self.layout, first, beyond).items()
+            for member in targets
+            if member.slot == slot
+            for low, high in spans
+        ]
+        await self.engine.executor.commit(changes, logged=False)
+        return end
+
+    def _record_losses(self, runs: list[Run], slots: dict[int | None, Member]) -> None:
+        """Mark what could not be reconstructed, and the unreadable ranges that are the cause."""
+        roster = self.engine.roster
+        for run in runs:
+            placement = self.layout.placements[run.job.placement]
+            for cell in run.route.abandons | run.job.erased:
+                slot, origin = placement.slots[cell], run.job.base + placement.offsets[cell]
+                is_target = cell in run.route.abandons
+                member = slots[slot] if is_target else roster.slots[slot]
+                if not member.mark_bad(origin + run.job.start, origin + run.job.end) and is_target:
+                    member.fail("more is unreadable on the others than its bad-block log can list")
+                    raise OSError(errno.EIO, member.reason)
+        if runs:
+            log.error("sectors lost", stripes=sorted({run.job.stripe for run in runs}))
+            roster.changed()
+
+
+class Replace(Rebuild):
+    """Copies members that still serve their slots, and then takes the slots over."""
+
+    kind = "replace"
+
+    def __init__(self, engine: Engine) -> None:
+        super().__init__(engine)
+        self._choose = engine.routes.copy
+
+    def targets(self) -> list[Member]:
+        return list(self.engine.roster.replacements.values())[:1]
+
+    def _complete(self, member: Member) -> None:
+        super()._complete(member)
+        roster = self.engine.roster
+        assert member.slot is not None
+        old, roster.slots[member.slot] = roster.slots[member.slot], member
+        del roster.replacements[member.slot]
+        roster.retire(old)
+        old.state, old.reason = State.STALE, "it was replaced"
