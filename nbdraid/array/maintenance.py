@@ -137,6 +137,10 @@ class Maintenance:
             rest_seconds = RETRY_SECONDS * (engine.roster.survives and self.current() is task)
             if not engine.roster.survives:
                 self.cancel_scrub()
+        except Exception as error:  # a defect: show it, and keep clients served
+            if not task.waiting_for:
+                log.exception(f"{task.kind} is held up")
+            task.waiting_for, rest_seconds = f"internal error: {error!r}", RETRY_SECONDS
         await asyncio.sleep(0)
         seconds = time.monotonic() - started
         if requests != engine.requests + engine.inline.requests:

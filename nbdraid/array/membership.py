@@ -273,12 +273,11 @@ class Membership:
         stored = Stored(sb)
         await load_own(member, stored)
         await self._record()
-        numbers = {metadata.number_of(m) for m in self._roster.everyone() if m.is_live}
         is_partial = sb.features & md.FEATURE_RECOVERY_OFFSET
         if (
             not member.is_live
             or sb.role not in self._vacant_slots()
-            or sb.dev_number in numbers
+            or self._is_current(sb)
             or sb.events < metadata.bitmap.header.events_cleared
             or (is_partial and not sb.features & md.FEATURE_RECOVERY_BITMAP)
             or sb.tag not in (0, metadata.control.tag)
@@ -287,6 +286,7 @@ class Membership:
             or self._ran_apart(sb)
         ):
             return None
+        stored.superblock = replace(sb, dev_number=metadata.free_number())
         self._admit(member, stored)
         log.info("member rejoined; copying only what changed", slot=member.slot, member=disk.name)
         return member

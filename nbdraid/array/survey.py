@@ -142,12 +142,17 @@ def _seat(finding: Finding, sb: Superblock, newest: Superblock, seated: list[Sea
 
 
 def ran_apart(sb: Superblock, current: list[Superblock], layout: Layout) -> bool:
-    """Whether this member went on, perhaps taking writes, without any of the current ones."""
+    """Whether this member went on, perhaps taking writes, without any of the current ones.
+
+    A member that rejoins gets a new device number, so a number that this one saw fail can still
+    be current only on the other side of a split. md erases such marks, so there the slots decide.
+    """
     slots = {role for role in sb.roles if role < md.ROLE_MAX}
     verdicts = [_role_in(sb, other) for other in current]
     if sb.role >= md.ROLE_MAX or any(v == o.role for v, o in zip(verdicts, current, strict=True)):
         return False
-    dropped_them = md.ROLE_FAULTY in verdicts or slots.isdisjoint(other.role for other in current)
+    is_disjoint = not sb.tag and slots.isdisjoint(other.role for other in current)
+    dropped_them = md.ROLE_FAULTY in verdicts or is_disjoint
     return dropped_them and survives(layout, frozenset(range(layout.members)) - slots)
 
 

@@ -94,7 +94,9 @@ class ArrayMachine(RuleBasedStateMachine):
 
     @rule(crash=st.booleans())
     def restart(self, crash):
-        self.run(self.rig.restart(crash=crash))
+        rig, self.rig = self.rig, None
+        self.run(rig.restart(crash=crash))
+        self.rig = rig
 
     def teardown(self):
         async def finish():

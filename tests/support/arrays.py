@@ -1,5 +1,6 @@
 """Small arrays on members in memory."""
 
+import asyncio
 import random
 
 from nbdraid.array.assemble import Options, assemble
@@ -74,7 +75,11 @@ class Rig:
         assert await self.array.read(0, len(self.model)) == self.model
 
     async def settle(self):
-        await self.array.maintenance.idle()
+        """Wait for the background tasks, failing rather than hanging if one is stuck."""
+        idle = asyncio.ensure_future(self.array.maintenance.idle())
+        while not (await asyncio.wait([idle], timeout=2))[0]:
+            task = self.array.status()["task"]
+            assert task and not task["waiting_for"], task
 
     async def scrub(self, *, repair=False):
         self.array.scrub(repair=repair)
