@@ -5,8 +5,9 @@ the rules that the server calls.
 """
 
 from nbdraid import plan
+from nbdraid.errors import OperatorError
 from nbdraid.layout import Code, Layout, Placement, Zone, tolerance
-from nbdraid.plan import Fault, Graph, Operation, Reaction
+from nbdraid.plan import Compute, Fault, Graph, Operation, Reaction, Read, Write
 
 Cells = frozenset[int]
 
@@ -61,3 +62,21 @@ def cell_names(code: Code) -> list[str]:
         return [f"M{cell}" for cell in range(len(code))]
     redundant = list("PQR"[:extra]) if extra <= 3 else [f"P{index}" for index in range(extra)]
     return [f"D{unit}" for unit in range(units)] + redundant
+
+
+def check_well_formed(graph: Graph, code: Code) -> None:
+    """Refuse a graph that means nothing. Whether it is right is for the search to say."""
+    faults = [
+        f"the edge {before} -> {after} names no step"
+        for before, after in sorted(graph.edges)
+        if not (0 <= before < len(graph.steps) and 0 <= after < len(graph.steps))
+    ]
+    for step in graph.steps:
+        if isinstance(step, Read | Write) and not 0 <= step.cell < len(code):
+            faults.append(f"the code has no cell {step.cell}")
+        if isinstance(step, Compute) and len(step.sources) != len(step.coefficients):
+            faults.append(f"{step} needs one coefficient for each source")
+    if faults:
+        raise OperatorError(
+            f"the graph {graph.name!r} is malformed", cause=faults[0], action="correct the design"
+        )

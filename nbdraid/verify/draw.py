@@ -2,7 +2,7 @@
 
 from nbdraid.layout import Code
 from nbdraid.plan import Commit, Compute, Graph, Read, Write
-from nbdraid.verify.design import cell_names
+from nbdraid.verify.design import cell_names, check_well_formed
 
 
 def graphviz(graph: Graph, code: Code) -> str:
@@ -30,6 +30,7 @@ def mermaid(graph: Graph, code: Code) -> str:
 
 
 def _labels(graph: Graph, code: Code) -> list[str]:
+    check_well_formed(graph, code)
     names = cell_names(code)
     registers = {unit: f"new D{unit}" for unit in range(len(code[0]))}
     for step in graph.steps:

@@ -9,9 +9,9 @@ A sector turns unreadable only just before a read of it. Turning earlier would c
 from collections.abc import Callable, Iterator
 
 from nbdraid.layout.algebra import pack
-from nbdraid.plan import Commit, Compute, Fault, Graph, Operation, Reaction, Read, Write
+from nbdraid.plan import Commit, Compute, Fault, Graph, Operation, Reaction, Read, Write, restorable
 from nbdraid.verify import properties
-from nbdraid.verify.design import Cells, Design
+from nbdraid.verify.design import Cells, Design, check_well_formed
 from nbdraid.verify.state import (
     NO_CELLS,
     Event,
@@ -76,6 +76,7 @@ class Model:
         if key not in self._schedules:
             graph = self._graph(request, failed, unreadable)
             if graph:
+                check_well_formed(graph, self.design.code)
                 properties.check_idempotent(graph, request)
             self._schedules[key] = Schedule(graph, self.design.units) if graph else None
         return self._schedules[key]
@@ -85,7 +86,9 @@ class Model:
             return self.design.read(request.cells, failed | unreadable)
         if request.operation is Operation.WRITE:
             return self.design.write(request.cells, failed, unreadable)
-        return self.design.restore(request.cells, failed | unreadable | request.cells)
+        erased = failed | unreadable | request.cells
+        targets = restorable(self.design.code, request.cells, erased)
+        return self.design.restore(targets, erased) if targets else None
 
     def _can_lock(self, state: State, request: Request) -> bool:
         design = self.design
@@ -133,6 +136,9 @@ class Move:
         self.events.append(Event(Kind.START, actor, request=run.request))
         if run.request.operation is Operation.READ and not run.seen:
             self._runs[actor] = run._replace(seen=self._plain)
+        elif run.request.operation is Operation.RESTORE:
+            targets = run.request.cells - self._losses.failed
+            self._runs[actor] = run._replace(request=run.request._replace(cells=targets))
         if self._plan(actor):
             self._settle(actor)
 
@@ -168,8 +174,6 @@ class Move:
         run, losses = self._runs[actor], self._losses
         request = run.request
         assert request is not None
-        if request.operation is Operation.RESTORE:
-            request = request._replace(cells=request.cells - losses.failed)
         failed = losses.failed | losses.unbuilt
         unreadable = (run.erased | losses.abandoned) - failed
         schedule = self._model.schedule(request, failed, unreadable) if request.cells else None
@@ -184,6 +188,8 @@ class Move:
         return True
 
     def _refuse(self, actor: int, request: Request) -> None:
+        if request.operation is Operation.RESTORE and self._runs[actor].is_disturbed:
+            return self._retry(actor)  # a restore that can do nothing still goes by the commit
         self.events.append(Event(Kind.REFUSE, actor, request=request))
         if request.cells and not request.is_write_back:
             self._check_excused("there is no graph for the request")
