@@ -8,13 +8,14 @@ from nbdraid.errors import OperatorError
 from nbdraid.plan import Operation
 from nbdraid.verify.design import Cells, Design
 from nbdraid.verify.model import Model, Move
-from nbdraid.verify.state import Property, Request, State, Violation
+from nbdraid.verify.state import Losses, Property, Request, Run, State, Violation
 from nbdraid.verify.story import Counterexample
 
 STATES_MAX = 1_000_000  # in one scenario; about a gigabyte
 NARROW_CELLS_MAX = 4
 
 Scenario = tuple[Request, ...]
+Remainder = tuple[Run, Losses]
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,9 @@ def verify(
         searches.append((model, racing_requests(model, is_complete=is_complete)))
     states, shortest = 0, None
     for model, scenarios in searches:
+        proven: set[Remainder] = set()
         for scenario in scenarios:
-            search = _Search(model, scenario)
+            search = _Search(model, scenario, proven)
             found = search.run(len(shortest.moves) - 1 if shortest else STATES_MAX)
             states += len(search.states)
             if found and (shortest is None or len(found.moves) < len(shortest.moves)):
@@ -84,11 +86,23 @@ def _requests(shapes: list[Cells]) -> list[Request]:
     return [Request(kind, units) for kind in (Operation.WRITE, Operation.READ) for units in shapes]
 
 
+def _remainder(state: State) -> Remainder | None:
+    """If only a write-back is left, and it has yet to start, return all that it depends on.
+
+    The stripe has just been found consistent. So its values are those of any other such state,
+    with the unknowns renamed, and what holds from one of them holds from all.
+    """
+    left = [run for run in state.runs if run.request or run.torn]
+    if len(left) != 1 or left[0].schedule or state.losses.unbuilt or state.losses.abandoned:
+        return None
+    return (left[0], state.losses) if left[0].request and left[0].request.is_write_back else None
+
+
 class _Search:
     """States are numbered in the order that they are found."""
 
-    def __init__(self, model: Model, scenario: Scenario) -> None:
-        self._model, self._scenario = model, scenario
+    def __init__(self, model: Model, scenario: Scenario, proven: set[Remainder]) -> None:
+        self._model, self._scenario, self._proven = model, scenario, proven
         self.states = [model.initial(scenario)]
         self._parents = [0]
         self._successors: list[list[int]] = []
@@ -98,6 +112,9 @@ class _Search:
         for number, state in enumerate(self.states):
             if depths[number] >= moves_max:
                 return None
+            if _remainder(state) in self._proven:
+                self._successors.append([])
+                continue
             moves = list(self._model.progress(state))
             if not moves and any(run.request for run in state.runs):
                 stall = Violation(Property.TERMINATION, "no step can run, so it never ends")
@@ -119,7 +136,9 @@ class _Search:
                     cause=f"one scenario has more than {STATES_MAX:,} states",
                     action="check fewer members, or allow fewer faults",
                 )
-        return self._find_loop()
+        if (loop := self._find_loop()) is None:
+            self._proven.update(filter(None, map(_remainder, self.states)))
+        return loop
 
     def _find_loop(self) -> Counterexample | None:
         """Peel off the states that nothing leads to. Any that are left are in or after a loop."""
