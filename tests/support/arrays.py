@@ -1,6 +1,7 @@
 """Small arrays on members in memory."""
 
 import asyncio
+import errno
 import random
 
 from nbdraid.array.assemble import Options, assemble
@@ -73,6 +74,17 @@ class Rig:
     async def check(self):
         assert await self.read(0, len(self.model)) == self.model
         assert await self.array.read(0, len(self.model)) == self.model
+
+    async def unreadable_sectors(self, step=512):
+        """The offsets that give EIO. All the others must be right."""
+        found = []
+        for offset in range(0, len(self.model), step):
+            try:
+                assert await self.read(offset, step) == self.model[offset : offset + step]
+            except OSError as error:
+                assert error.errno == errno.EIO
+                found.append(offset)
+        return found
 
     async def settle(self):
         """Wait for the background tasks, failing rather than hanging if one is stuck."""
