@@ -5,6 +5,7 @@ the member takes every write; ahead of it the member counts as failed.
 """
 
 import errno
+from collections.abc import Iterator
 
 import structlog
 
@@ -92,6 +93,10 @@ class Rebuild(Walk):
             for member in targets:
                 member.rebuilt_stripes = end
 
+    def jobs(self, start: int, end: int) -> Iterator[Job]:
+        """The rows of these stripes that are to be reconstructed."""
+        return (whole_stripe(self.layout, stripe) for stripe in range(start, end))
+
     async def _fill(self, targets: list[Member], start: int, end: int) -> int:
         used, end = await self.used_locked(start, end)
         if not used.covers(start, end):
@@ -99,8 +104,7 @@ class Rebuild(Walk):
         slots = {member.slot: member for member in targets}
         jobs = []
         for low, high in used.within(start, end):
-            for stripe in range(low, high):
-                job = whole_stripe(self.layout, stripe)
+            for job in self.jobs(low, high):
                 cells = enumerate(self.layout.placements[job.placement].slots)
                 job.targets = frozenset(cell for cell, slot in cells if slot in slots)
                 jobs += [job] if job.targets else []
