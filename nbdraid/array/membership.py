@@ -172,7 +172,6 @@ class Membership:
             raise refusal(summary, "the array is read-only", "serve it without --read-only")
         if not isinstance(member.disk, FaultyDisk):
             member.disk = FaultyDisk(member.disk, member.data_offset)
-            self._roster.refresh()
         try:
             await member.disk.inject(kind, offset=offset, length=length, ms=ms)
         except (ValueError, OSError) as error:

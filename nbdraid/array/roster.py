@@ -46,7 +46,8 @@ class Roster:
         self.vouched = RangeSet()
 
         self.changes = self.recorded = 0
-        self.listeners: list[Callable[[], object]] = []
+        self.listeners: list[Callable[[], object]] = []  # told of each change to be recorded
+        self.refreshed: list[Callable[[], object]] = []  # told of every change in memory
         for member in members:
             self.seat(member)
         self.refresh()
@@ -88,6 +89,8 @@ class Roster:
         ]
         units = self.layout.data_units
         self.lacks_data = units > 1 and any(min(c, default=units) < units for c in self._absent)
+        for listener in self.refreshed:
+            listener()
 
     def changed(self) -> None:
         """Note a change that must be recorded before any further write."""
