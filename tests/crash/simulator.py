@@ -1,0 +1,164 @@
+"""The power-cut simulator. A seed is a chain of lives, each starting from a crash of the last.
+
+python -m tests.crash.simulator SEED [BEYOND]    replays one seed, or runs a range of them
+"""
+
+import logging
+import sys
+from collections import Counter
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from random import Random
+from unittest import mock
+
+import structlog
+
+from nbdraid.array.create import BITMAP_OFFSET, Spec, create
+from nbdraid.layout import survives
+from nbdraid.ondisk.bitmap import decode_bitmap_header, encode_bitmap_header
+from nbdraid.ondisk.control import DATA_OFFSET_MIN
+from tests.crash import clock
+from tests.crash.life import ACTIONS, Cut, Life
+from tests.crash.media import SECTOR, Frozen, Image
+from tests.crash.promise import Promise
+from tests.crash.verdict import judge
+
+CHUNK = 4096
+LIVES = 3
+# Level, members, layout, size in KiB.
+GEOMETRIES = [
+    ("5", 3, "", 64),
+    ("1", 2, "", 192),
+    ("6", 4, "", 64),
+    ("3", 3, "", 48),
+    ("10", 4, "", 48),
+    ("5", 4, "right-asymmetric", 72),
+    ("sspiral", 6, "", 72),
+    ("1", 3, "", 192),
+    ("4", 3, "", 64),
+    ("6", 5, "", 72),
+    ("10", 3, "f2", 48),
+    ("3", 4, "", 48),
+]
+
+
+@contextmanager
+def in_miniature():
+    """The least journal and the shortest steps, so that a small array meets every boundary."""
+    settings = {
+        "create.headroom_bytes": lambda member_bytes: DATA_OFFSET_MIN,
+        "maintenance.CHECKPOINT_SECONDS": 0.05,
+    }
+    logging_before = structlog.get_config()
+    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.CRITICAL))
+    with ExitStack() as stack:
+        stack.callback(structlog.configure, **logging_before)
+        for name, value in settings.items():
+            stack.enter_context(mock.patch(f"nbdraid.array.{name}", value))
+        yield
+
+
+async def new_array(spec, size_bytes, spares=0):
+    """Returns its layout and its images. Its bitmap has regions of two chunks."""
+    count = spec.members + spares
+    images = [Image(spec.image_bytes(size_bytes), f"disk{number}") for number in range(count)]
+    layout = await create(images, spec, size_bytes=size_bytes)
+    for image in images:
+        header = decode_bitmap_header(image.peek(BITMAP_OFFSET, SECTOR))
+        image.poke(BITMAP_OFFSET, encode_bitmap_header(replace(header, region_bytes=2 * CHUNK)))
+    return layout, images
+
+
+class Simulation:
+    def __init__(self, seed, *, geometry=None, policy=None, actions=None, share=1.0):
+        """`share` is that of the cut points to check."""
+        self.seed, self.share, self.random = seed, share, Random(seed)
+        level, members, name, kib = geometry or GEOMETRIES[seed // 2 % len(GEOMETRIES)]
+        self.spec = Spec(level, members, CHUNK, name, policy or ("bitmap", "journal")[seed % 2])
+        self.size_bytes = kib * 1024
+        # Leaving some kinds of trouble out lets the others go deep.
+        odds = {"spoil": 0.25, "fill": 0.25}
+        chosen = {a for a in ACTIONS if self.random.random() < odds.get(a, 0.7)}
+        self.actions = chosen if actions is None else set(actions)
+        self.tally = Counter()
+
+    def run(self):
+        with in_miniature():
+            spares = self.random.random() < 0.25
+            self.layout, images = clock.run(new_array(self.spec, self.size_bytes, spares))
+            splits_sectors = self.layout.unit_bytes % SECTOR != 0
+            is_logged = self.spec.consistency == "journal"
+            state = Cut(
+                disks={image.name: Frozen(image) for image in images},
+                promise=Promise(self.layout.size_bytes, bytewise=splits_sectors and not is_logged),
+                slots={f"disk{slot}": frozenset([slot]) for slot in range(self.spec.members)},
+            )
+            for number in range(LIVES):
+                state = state and self._live(state, number)
+        return self.tally
+
+    def _live(self, start, number):
+        """Check a life's cut points. Returns a state for the next life to start from."""
+        life = Life(start, Random(f"{self.seed} {number}"), self.actions)
+        with (
+            self._explained(f"life {number}"),
+            mock.patch("nbdraid.array.walk.STEP_STRIPES_MAX", 2),
+        ):
+            clock.run(life.run())
+        self.tally.update(life.done)
+        sequels = []
+        for index, cut in enumerate(life.cuts):
+            random = Random(f"{self.seed} {number} {index}")
+            if random.random() >= self.share:
+                continue
+            state = self._crash(cut, random)
+            where = f"life {number} after {life.done}, cut {index} ({cut.phase})"
+            with self._explained(f"{where}, without {sorted(state.absent)}"):
+                outcome = clock.run(judge(state, self.layout, self.spec.consistency, random))
+            self.tally.update(["states", outcome, f"during {cut.phase}"])
+            is_one_history = self._has_quorum or survives(self.layout, state.lost)
+            if outcome in ("started", "read-only") and is_one_history:
+                sequels.append(state)
+        return self.random.choice(sequels) if sequels else None
+
+    @property
+    def _has_quorum(self):
+        """Any two sets of members that can run the array overlap, so it cannot split."""
+        return self.spec.level in "3456" and 2 * self.layout.data_units > self.spec.members
+
+    def _crash(self, cut, random):
+        """Settle the volatile changes, and take away some disks.
+
+        Usually the array can spare them. Otherwise an earlier loss is forgotten, as when a second
+        crash has another member missing; then the array may refuse, but may not be wrong.
+        """
+        fate = "after_kill" if random.random() < 0.1 else "after_power_cut"
+        disks = {name: getattr(disk, fate)(random) for name, disk in cut.disks.items()}
+        counted = cut.lost
+        if random.random() < 0.3:
+            counted = frozenset() if self._has_quorum else cut.lost_before
+            counted = cut.lost if counted is None else counted
+        absent, gone = set(), frozenset()
+        for name in random.sample(list(disks), random.choice((0, 1, 1, 2, len(disks)))):
+            slots = cut.slots.get(name, frozenset())
+            if survives(self.layout, counted | gone | slots):
+                absent.add(name)
+                gone |= slots
+        lost = cut.lost | gone
+        return replace(cut, disks=disks, absent=frozenset(absent), lost=lost, lost_before=cut.lost)
+
+    @contextmanager
+    def _explained(self, where):
+        try:
+            yield
+        except Exception as error:
+            spec = self.spec
+            error.add_note(f"RAID {spec.level} of {spec.members}, {spec.consistency}: {where}")
+            error.add_note(f"replay with: python -m tests.crash.simulator {self.seed}")
+            raise
+
+
+if __name__ == "__main__":
+    first = int(sys.argv[1])
+    seeds = range(first, int(sys.argv[2]) if sys.argv[2:] else first + 1)
+    print(dict(sum((Simulation(seed).run() for seed in seeds), Counter())))

@@ -1,0 +1,90 @@
+"""Reopen what a crash has left, and check the promise."""
+
+from dataclasses import replace
+
+from nbdraid.array.assemble import assemble
+from nbdraid.array.probe import probe
+from nbdraid.array.report import describe_ranges
+from nbdraid.errors import OperatorError
+from nbdraid.layout import survives
+from nbdraid.ranges import RangeSet
+from tests.crash.life import OPTIONS
+from tests.crash.media import SECTOR
+from tests.crash.promise import BrokenPromise, read_sectors
+
+
+def require(condition, complaint):
+    if not condition:
+        raise BrokenPromise(complaint)
+
+
+async def judge(state, layout, policy, random):
+    """`state` is a cut whose volatile changes have met their fate. Returns what became of it."""
+    disks = [disk.visible() for name, disk in state.disks.items() if name not in state.absent]
+    for disk in disks:
+        disk.changes = 0
+    options = replace(OPTIONS, read_only=random.random() < 0.25)
+    try:
+        array = await assemble(disks, options)
+    except OperatorError as refusal:
+        require(not any(disk.changes for disk in disks), "a refusal has written")
+        blank = {disk.name for disk in disks if (await probe(disk)).is_blank}
+        if blank and state.absent:  # it could be the absent member, so the operator must choose
+            return await judge(replace(state, absent=state.absent | blank), layout, policy, random)
+        if "dirty and degraded" not in refusal.summary:
+            require(not survives(layout, state.lost), f"it does not start: {refusal}")
+            return "too few members"
+        require(policy == "bitmap" and not state.is_protected, f"it needs force: {refusal}")
+        return await _judge_forced(state, disks, refusal, random)
+    lost = array.engine.roster.lost_slots
+    require(lost <= state.lost, f"it has dropped slots {set(lost - state.lost)} for no reason")
+    sectors = await _read_all(array)
+    wrong = state.promise.wrong(sectors)
+    require(not wrong, f"wrong sectors (read-only: {options.read_only}): {wrong}")
+    if options.read_only:
+        await array.close()
+        require(not any(disk.changes for disk in disks), "a read-only array has written")
+        return "read-only"
+    await _judge_redundancy(array, sectors, state.promise, random)
+    return "started"
+
+
+async def _read_all(array):
+    return await read_sectors(array, 0, array.size_bytes // SECTOR)
+
+
+async def _judge_forced(state, disks, refusal, random):
+    array = await assemble(disks, replace(OPTIONS, read_only=True, force=True))
+    at_risk = RangeSet((r["offset"], r["offset"] + r["length"]) for r in array.status()["at_risk"])
+    require(describe_ranges(at_risk) in refusal.cause, "the refusal does not list the ranges")
+    require(array.engine.roster.lost_slots <= state.lost, "it has dropped a slot for no reason")
+    sectors = await _read_all(array)
+    await array.close()
+    require(not any(disk.changes for disk in disks), "a read-only array has written")
+    wrong = state.promise.wrong(sectors)
+    unlisted = [n for n in wrong if not at_risk.covers(n * SECTOR, (n + 1) * SECTOR)]
+    require(not unlisted, f"wrong sectors outside the ranges at risk: {unlisted}")
+    if random.random() < 0.3:
+        array = await assemble(disks, replace(OPTIONS, force=True))
+        await _judge_redundancy(array, sectors, state.promise, random)
+    return "write hole" if any(sectors[number] for number in wrong) else "refused"
+
+
+async def _judge_redundancy(array, sectors, promise, random):
+    """After recovery the members agree, so it makes no difference which of them are read."""
+    roster = array.engine.roster
+    await array.maintenance.idle()
+    require(not roster.unsynced and not roster.is_rebuilding, "recovery has not ended")
+    array.scrub()
+    await array.maintenance.idle()
+    require(not array.maintenance.last_scrub.mismatches, array.maintenance.last_scrub)
+    members = roster.carriers()
+    spareable = [m for m in members if survives(roster.layout, roster.lost_slots | {m.slot})]
+    if spareable:
+        await array.members.fail(random.choice(spareable).slot)
+    changed = [
+        number
+        for number, (old, new) in enumerate(zip(sectors, await _read_all(array), strict=True))
+        if old != new and ((old and new) or number not in promise.fragile)
+    ]
+    require(not changed, f"sectors have changed since the array started: {changed}")
