@@ -48,15 +48,17 @@ class Survey:
 def survey(findings: list[Finding], *, force: bool = False) -> Survey:
     """`force` passes over damaged members, and takes stale ones if the array needs them."""
     unusable = [(finding, why) for finding in findings if (why := _why_unusable(finding))]
+    blocks = [(f, f.superblock) for f in findings if f.superblock and not _why_unusable(f)]
     for finding, why in unusable:
-        if not force and not finding.read_error:
+        # A crash while a disk is being added leaves it blank, and must not stop the restart.
+        is_surplus = finding.is_blank and _is_nobody_missing([sb for _, sb in blocks])
+        if not force and not finding.read_error and not is_surplus:
             raise OperatorError(
                 f"cannot use {finding.disk.name} as a member",
                 cause=why,
                 effect=UNCHANGED,
                 action="restore it from a copy, or leave it out (move it away) to start without it",
             )
-    blocks = [(f, f.superblock) for f in findings if f.superblock and not _why_unusable(f)]
     if not blocks:
         raise OperatorError(
             "found no member of any array",
@@ -84,6 +86,14 @@ def _why_unusable(finding: Finding) -> str:
     if size_bytes < (needed := sb.data_offset_bytes + used_bytes(sb)):
         return f"it is too short: it has {size_bytes:,} bytes, and its array needs {needed:,}"
     return ""
+
+
+def _is_nobody_missing(blocks: list[Superblock]) -> bool:
+    """Whether every member that has a slot on record is among these."""
+    if not blocks:
+        return False
+    expected = {number for number, role in enumerate(_newest(blocks).roles) if role < md.ROLE_MAX}
+    return expected <= {sb.dev_number for sb in blocks}
 
 
 def _refuse_mixture(blocks: list[tuple[Finding, Superblock]]) -> None:
