@@ -1,0 +1,3 @@
+from nbdraid.cli.main import main
+
+main()

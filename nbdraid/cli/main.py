@@ -1,0 +1,76 @@
+"""The `nbdraid` command. Every command imports what is heavy only when it runs."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from nbdraid.cli import create, examine, members, reliability, scrub, serve, status, verify
+from nbdraid.cli.output import examples, say, show_error
+from nbdraid.errors import OperatorError
+
+app = typer.Typer(
+    help="Software RAID in user space, served over NBD.",
+    epilog=examples("demo", "serve array --create", "status array"),
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+_ARRAYS, _REPAIR, _ANALYSIS = "Arrays", "Members and repair", "Analysis"
+for _panel, _command, _examples in (
+    (_ARRAYS, create.create, create.EXAMPLES),
+    (_ARRAYS, serve.serve, serve.EXAMPLES),
+    (_ARRAYS, status.status, status.EXAMPLES),
+    (_ARRAYS, examine.examine, examples("examine array/*.img", "examine /dev/sdb1 --json")),
+    (_REPAIR, members.fail, members.EXAMPLES["fail"]),
+    (_REPAIR, members.remove, members.EXAMPLES["remove"]),
+    (_REPAIR, members.add, members.EXAMPLES["add"]),
+    (_REPAIR, members.replace, members.EXAMPLES["replace"]),
+    (_REPAIR, scrub.scrub, scrub.EXAMPLES["scrub"]),
+    (_REPAIR, scrub.rate_limit, scrub.EXAMPLES["rate-limit"]),
+    (_REPAIR, members.inject, members.EXAMPLES["inject"]),
+    (_ANALYSIS, verify.verify, examples("verify --level 6 --members 5")),
+    (_ANALYSIS, verify.graph, examples("graph --level 5 --members 4")),
+    (
+        _ANALYSIS,
+        reliability.reliability,
+        examples("reliability --level 6 --members 8 --mttf 1e6 --mttr 24"),
+    ),
+):
+    app.command(rich_help_panel=_panel, epilog=_examples)(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        from nbdraid import parity
+
+        say(f"nbdraid {version('nbdraid')} (parity: {parity.BACKEND})")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Options that come before the command."""
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="nbdraid")
+    except OperatorError as error:
+        show_error(error)
+        sys.exit(1)
+    except OSError as error:
+        action = "check the paths, their permissions and the free space, then try again"
+        show_error(OperatorError("the system refused", cause=str(error), action=action))
+        sys.exit(1)

@@ -1,0 +1,79 @@
+"""A blocking client of the control socket. It imports little, so that health checks are quick."""
+
+import json
+import os
+import socket
+from typing import Any
+
+from nbdraid.errors import OperatorError
+from nbdraid.service.sockets import control_paths, short_name
+
+_REPLY_BYTES_MAX = 64 << 20
+
+
+class NotServedError(OperatorError):
+    """No server listens for that array."""
+
+
+def call(array: str, method: str, *, timeout_seconds: float | None = None, **params: object) -> Any:
+    """Call the server of a folder, or the one at a control socket. Refusals are raised."""
+    request = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
+    effect = "" if method == "status" else "the command may or may not have been carried out"
+    with _connect(array, timeout_seconds) as sock, sock.makefile("rb") as replies:
+        try:
+            sock.sendall(json.dumps(request).encode() + b"\n")
+            # Anything else that listens there, such as the NBD socket, may never end its line.
+            if (first := replies.read(1)) != b"{":
+                raise ValueError() if first else ConnectionError("it closed the connection")
+            reply = json.loads(first + replies.readline(_REPLY_BYTES_MAX))
+            if "result" in reply:
+                return reply["result"]
+            summary, details = reply["error"]["message"], reply["error"].get("data", {})
+        except OSError as error:
+            raise OperatorError(
+                f"the server of {array} did not answer",
+                cause=error.strerror or str(error),
+                effect=effect,
+                action="look at the server's log, and check that it is not suspended",
+            ) from None
+        except (ValueError, KeyError, TypeError):
+            raise OperatorError(
+                f"{array} is not a control socket",
+                cause="its answer is not JSON-RPC; it may be the NBD socket",
+                action="name the array's folder, or the control socket that serve printed",
+            ) from None
+    raise OperatorError(
+        summary,
+        cause=details.get("cause", "the server did not take the request"),
+        effect=details.get("effect", ""),
+        action=details.get("action", "check the arguments, and look at the server's log"),
+    )
+
+
+def _connect(array: str, timeout_seconds: float | None) -> socket.socket:
+    is_folder = os.path.isdir(array)
+    for path in control_paths(array) if is_folder else [array]:
+        sock = socket.socket(socket.AF_UNIX)
+        sock.settimeout(timeout_seconds)
+        try:
+            with short_name(path) as name:
+                sock.connect(name)
+            return sock
+        except OSError as error:
+            sock.close()
+            if array and not isinstance(error, FileNotFoundError | ConnectionRefusedError):
+                raise OperatorError(
+                    f"cannot reach the control socket {path}",
+                    cause=error.strerror or str(error),
+                    action="check the path, and run as the user who runs the server",
+                ) from None
+    cause = "no server is listening on its control socket"
+    if not os.path.exists(array):
+        cause = "there is no such folder or control socket"
+    elif os.path.isfile(array):
+        cause = "it is a file, and not an array's folder or a control socket"
+    raise NotServedError(
+        f"{array} is not being served",
+        cause=cause,
+        action="start it with: nbdraid serve; or name the control socket that the server printed",
+    )

@@ -1,0 +1,143 @@
+"""The running server: check, assemble, listen, and stop.
+
+Invariant: every refusal that can be foreseen comes before a member is written, and no socket
+accepts a connection before the array is ready.
+"""
+
+import asyncio
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+
+import structlog
+import uvloop
+
+from nbdraid import parity
+from nbdraid.array.array import Array
+from nbdraid.array.assemble import assemble, probe_all
+from nbdraid.errors import OperatorError
+from nbdraid.nbd import Server
+from nbdraid.service import host, sources
+from nbdraid.service.control import ControlServer
+from nbdraid.service.creation import create_in_folder, create_on_members
+from nbdraid.service.endpoints import Endpoints
+from nbdraid.service.folder import private_folder
+from nbdraid.service.operations import Operations
+from nbdraid.service.settings import Settings
+from nbdraid.service.shutdown import shut_down, stop_on_signals
+
+log = structlog.get_logger()
+
+SCRUB_RETRY_SECONDS = 60
+
+Announce = Callable[[Array, Endpoints], None]
+
+
+def run(settings: Settings, announce: Announce) -> bool:
+    """Serve until a signal comes. Returns whether the array was left clean."""
+    host.become_io_flusher()
+    return uvloop.run(_run(settings, announce))
+
+
+async def _run(settings: Settings, announce: Announce) -> bool:
+    stop, folder = stop_on_signals(), sources.folder_of(settings.targets)
+    with ExitStack() as undo:
+        if folder and settings.order:
+            undo.enter_context(private_folder(folder))  # the sockets may lie in it
+        elif folder and not os.path.isdir(folder):
+            raise sources.no_array_error(folder)
+        endpoints = Endpoints(settings, folder, undo)
+        array = await _open_array(settings, folder)
+        server = Server(array, tls=endpoints.tls)
+        control = ControlServer(Operations(array, folder, settings.access).methods())
+        try:
+            if not stop.is_set():
+                await _listen(endpoints, array, server, control)
+                announce(array, endpoints)
+                await _serve(array, settings, stop)
+        finally:
+            endpoints.nbd.close()
+            is_clean = await shut_down(array, server, control)
+            for endpoint in endpoints.controls:
+                endpoint.close()
+            control.close()
+    log.info("stopped", clean=is_clean)
+    return is_clean
+
+
+async def _open_array(settings: Settings, folder: str | None) -> Array:
+    members, timeout_seconds = settings.targets, settings.access.timeout_seconds
+    if folder:
+        members = await sources.members_in(folder, timeout_seconds)
+    if settings.order and await _are_blank(members, timeout_seconds):
+        if folder:
+            created = await create_in_folder(folder, settings.order, log.warning)
+        else:
+            created = await create_on_members(members, settings.order, log.warning)
+        members = created.members
+        log.info("array created", members=len(members), size=created.layout.size_bytes)
+    elif settings.order:
+        log.info("the array exists already, and is served as it is")
+    if folder and not members:
+        raise sources.no_array_error(folder)
+    disks = await sources.open_members(members, settings.access)
+    try:
+        return await assemble(disks, settings.options)
+    except BaseException:
+        await sources.close_all(disks)
+        raise
+
+
+async def _are_blank(members: list[str], timeout_seconds: float) -> bool:
+    async with sources.opened(members, sources.LOOK) as disks:
+        return all(finding.is_blank for finding in await probe_all(disks, timeout_seconds))
+
+
+async def _listen(
+    endpoints: Endpoints, array: Array, server: Server, control: ControlServer
+) -> None:
+    if parity.BACKEND == "python":
+        log.warning(
+            "parity is on the slow path, in pure Python",
+            action="install a C compiler, then reinstall nbdraid",
+        )
+    if endpoints.is_exposed:
+        log.warning(
+            "listening beyond loopback without TLS: whoever reaches the port can read and "
+            "change all data",
+            action="give --tls-cert, --tls-key and --tls-ca, or bind to 127.0.0.1",
+        )
+    if endpoints.metrics:
+        endpoints.metrics.source = lambda: array.status() | {"connections": server.connections}
+    host.settle_collector()
+    # Nothing is awaited between these, so whoever gets an answer from one can use the others.
+    control_sockets = [endpoint.listen() for endpoint in endpoints.controls]
+    await server.listen(endpoints.nbd.listen())
+    for sock in control_sockets:
+        await control.listen(sock)
+    state, control_path = array.status()["state"], endpoints.controls[0].path
+    log.info("serving", array=array.name, state=state, uri=endpoints.uri, control=control_path)
+
+
+async def _serve(array: Array, settings: Settings, stop: asyncio.Event) -> None:
+    host.notify("READY=1")
+    interval_seconds = wait_seconds = settings.scrub_interval_seconds
+    while not stop.is_set():
+        try:
+            await asyncio.wait_for(stop.wait(), wait_seconds)
+        except TimeoutError:
+            assert interval_seconds
+            has_started = _start_scheduled_scrub(array)
+            wait_seconds = interval_seconds
+            if not has_started:
+                wait_seconds = min(interval_seconds, SCRUB_RETRY_SECONDS)
+
+
+def _start_scheduled_scrub(array: Array) -> bool:
+    try:
+        array.scrub()
+    except OperatorError as error:
+        log.info("the scheduled scrub is put off", cause=error.cause)
+        return False
+    log.info("scheduled scrub started")
+    return True

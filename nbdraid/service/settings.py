@@ -1,0 +1,35 @@
+"""How a server is to run."""
+
+from dataclasses import dataclass
+
+from nbdraid.array.assemble import Options
+from nbdraid.service.creation import Order
+from nbdraid.service.sources import Access
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    targets: list[str]  # one folder, or the members
+    options: Options
+    order: Order | None  # what to create, if there is no array
+    socket: str | None  # if set, `bind` and `port` are not used
+    bind: str
+    port: int
+    control: str | None
+    metrics_bind: str
+    metrics_port: int | None
+    tls_cert: str | None
+    tls_key: str | None
+    tls_ca: str | None
+    scrub_interval_seconds: float | None
+    read_ahead: bool
+
+    @property
+    def access(self) -> Access:
+        return Access(
+            read_only=self.options.read_only,
+            force=self.options.force,
+            timeout_seconds=self.options.member_timeout_seconds,
+            read_ahead=self.read_ahead,
+            allow_unreachable=True,
+        )

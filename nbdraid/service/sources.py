@@ -1,0 +1,208 @@
+"""Turn what the user names (a folder, paths, URIs) into open disks.
+
+Invariant: a file in a folder is locked, or opened for writing, only once it has shown a superblock.
+"""
+
+import asyncio
+import errno
+import os
+import stat
+from collections.abc import AsyncIterator, Awaitable, Hashable, Iterable, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import structlog
+
+from nbdraid.array.assemble import probe_all
+from nbdraid.array.probe import Finding
+from nbdraid.array.survey import UNCHANGED
+from nbdraid.disk.base import Disk
+from nbdraid.disk.file import file_identity, open_file
+from nbdraid.disk.readahead import ReadAhead
+from nbdraid.disk.remote import open_remote
+from nbdraid.errors import OperatorError
+from nbdraid.nbd.uri import is_uri, parse_uri
+from nbdraid.service.names import canonical_name
+
+log = structlog.get_logger()
+
+CLOSE_SECONDS = 1
+
+
+@dataclass(frozen=True)
+class Access:
+    read_only: bool = False
+    lock: bool = True
+    force: bool = False  # take a remote member that cannot flush
+    timeout_seconds: float = 10
+    read_ahead: bool = False  # on remote members
+    allow_unreachable: bool = False  # a remote member that does not answer counts as missing
+
+
+LOOK = Access(read_only=True, lock=False, allow_unreachable=True)  # disturbs no server
+
+
+class UnreachableDisk(Disk):
+    """Stands for a remote member that did not answer, so that assembly reports it by name."""
+
+    def __init__(self, name: str, cause: str) -> None:
+        self.name, self._cause = name, cause
+        self.size_bytes = 1 << 20  # enough for a superblock to be looked for
+
+    def _refuse(self, *args: object, **options: object) -> Awaitable[Any]:
+        refusal = asyncio.get_running_loop().create_future()
+        refusal.set_exception(OSError(errno.ENODEV, self._cause))
+        return refusal
+
+    read = reserve = write = zero = flush = data_ranges = _refuse
+
+    async def close(self) -> None:
+        """Nothing was opened."""
+
+
+def folder_of(targets: Sequence[str]) -> str | None:
+    """The folder, if the arguments are `DIR` and not `MEMBER...`. It need not exist yet."""
+    if not all(targets):
+        raise OperatorError("a path is empty", cause="an argument is ''", action="check it")
+    if len(targets) != 1 or is_uri(targets[0]):
+        return None
+    path = canonical_name(targets[0])
+    return path if not is_uri(path) and (os.path.isdir(path) or not os.path.exists(path)) else None
+
+
+async def open_member(member: str, access: Access) -> Disk:
+    name = canonical_name(member)
+    if not is_uri(name):
+        return await asyncio.to_thread(
+            open_file, name, read_only=access.read_only, lock=access.lock
+        )
+    try:
+        disk = await open_remote(
+            name,
+            read_only=access.read_only,
+            force=access.force,
+            timeout_seconds=access.timeout_seconds,
+        )
+    except OperatorError as error:
+        if access.allow_unreachable and isinstance(error.__cause__, OSError):
+            return UnreachableDisk(name, f"cannot connect: {error.cause}")
+        raise
+    return ReadAhead(disk) if access.read_ahead else disk
+
+
+async def open_members(members: Sequence[str], access: Access) -> list[Disk]:
+    """All of them, in order, or none. The caller closes them."""
+    _refuse_twins(members)
+    opening = (open_member(member, access) for member in members)
+    results = await asyncio.gather(*opening, return_exceptions=True)
+    disks = [result for result in results if isinstance(result, Disk)]
+    for result in results:
+        if isinstance(result, BaseException):
+            await close_all(disks)
+            raise result
+    return disks
+
+
+async def close_all(disks: Iterable[Disk]) -> None:
+    """Close disks that no array owns, without waiting long for one that hangs."""
+
+    async def close(disk: Disk) -> None:
+        with suppress(OSError):
+            await disk.close()
+
+    if closing := [asyncio.create_task(close(disk)) for disk in disks]:
+        await asyncio.wait(closing, timeout=CLOSE_SECONDS)
+
+
+@asynccontextmanager
+async def opened(members: Sequence[str], access: Access) -> AsyncIterator[list[Disk]]:
+    disks = await open_members(members, access)
+    try:
+        yield disks
+    finally:
+        await close_all(disks)
+
+
+async def members_in(folder: str, timeout_seconds: float = Access.timeout_seconds) -> list[str]:
+    """The entries that have a superblock, sound or damaged, or that cannot be read to tell."""
+    found: dict[str, Finding] = {}
+    unopened: list[OperatorError] = []
+    for path in _candidates(folder):
+        try:
+            async with opened([path], replace(LOOK, timeout_seconds=timeout_seconds)) as disks:
+                (finding,) = await probe_all(disks, timeout_seconds)
+        except OperatorError as error:
+            unopened.append(error)
+            continue
+        if finding.is_blank:
+            log.debug("passing over a file with no superblock", path=path)
+        else:
+            found[path] = finding
+    blocks = [finding.superblock for finding in found.values() if finding.superblock]
+    if unopened and len(blocks) < max((sb.raid_disks for sb in blocks), default=1):
+        raise unopened[0]  # it may well be the member that is lacking
+    for problem in unopened:
+        log.warning(f"passing over a file: {problem.summary}", cause=problem.cause)
+    return list(found)
+
+
+def no_array_error(folder: str) -> OperatorError:
+    return OperatorError(
+        f"there is no array in {folder}",
+        cause="no file in it has an md superblock" if os.path.isdir(folder) else "no such folder",
+        action="check the path, or make an array with: nbdraid create (or nbdraid serve --create)",
+    )
+
+
+def _candidates(folder: str) -> list[str]:
+    try:
+        names = sorted(os.listdir(folder))
+    except FileNotFoundError:
+        return []
+    except OSError as error:
+        raise OperatorError(
+            f"cannot list {folder}",
+            cause=error.strerror or str(error),
+            action="check the path, and run as the user who owns it",
+        ) from None
+    return [path for name in names if _may_be_member(path := os.path.join(folder, name))]
+
+
+def _may_be_member(path: str) -> bool:
+    if is_uri(canonical_name(path)):
+        return True
+    try:
+        mode = os.stat(path).st_mode
+    except PermissionError:
+        return True  # opening it will say so
+    except OSError as error:
+        log.warning("passing over a link that leads nowhere", path=path, cause=error.strerror)
+        return False
+    return stat.S_ISREG(mode) or stat.S_ISBLK(mode)
+
+
+def _identity(name: str) -> Hashable:
+    if not is_uri(name):
+        return file_identity(name)
+    try:
+        address = parse_uri(name)
+    except ValueError:
+        return name  # opening it will say what is wrong
+    if address.socket_path:
+        return os.path.realpath(address.socket_path), address.export_name
+    return address.host, address.port, address.export_name
+
+
+def _refuse_twins(members: Sequence[str]) -> None:
+    seen: dict[Hashable, str] = {}
+    for member in members:
+        identity = _identity(canonical_name(member))
+        if identity in seen:
+            raise OperatorError(
+                "the same member was given twice",
+                cause=f"{seen[identity]} and {member} are one disk",
+                effect=UNCHANGED,
+                action="leave one of them out",
+            )
+        seen[identity] = member
