@@ -76,11 +76,11 @@ def _commands(path: str, disks: int) -> "Iterator[Command]":
     from nbdraid.sim import read_trace
 
     try:
-        if path == "-":
-            yield from read_trace(cast(io.BufferedIOBase, sys.stdin.buffer), disks)
-        else:
-            with open(path, "rb") as source:
-                yield from read_trace(source, disks)
+        with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+            for index, command in enumerate(read_trace(cast(io.BufferedIOBase, file), disks)):
+                if index == 0 and command.verb == "END":
+                    print("warning: the trace holds no command to carry out", file=sys.stderr)
+                yield command
     except OSError as error:
         raise OperatorError(
             f"cannot read the trace {path!r}",
