@@ -6,7 +6,18 @@ from typing import Annotated
 
 import typer
 
-from nbdraid.cli import create, examine, members, reliability, scrub, serve, status, verify
+from nbdraid.cli import (
+    create,
+    demo,
+    examine,
+    members,
+    reliability,
+    scrub,
+    serve,
+    sim,
+    status,
+    verify,
+)
 from nbdraid.cli.output import examples, say, show_error
 from nbdraid.errors import OperatorError
 
@@ -20,6 +31,7 @@ app = typer.Typer(
 
 _ARRAYS, _REPAIR, _ANALYSIS = "Arrays", "Members and repair", "Analysis"
 for _panel, _command, _examples in (
+    (_ARRAYS, demo.demo, examples("demo")),
     (_ARRAYS, create.create, create.EXAMPLES),
     (_ARRAYS, serve.serve, serve.EXAMPLES),
     (_ARRAYS, status.status, status.EXAMPLES),
@@ -32,6 +44,7 @@ for _panel, _command, _examples in (
     (_REPAIR, scrub.rate_limit, scrub.EXAMPLES["rate-limit"]),
     (_REPAIR, members.inject, members.EXAMPLES["inject"]),
     (_ANALYSIS, verify.verify, examples("verify --level 6 --members 5")),
+    (_ANALYSIS, sim.sim, examples("sim -level 5 -strip 4 -disks 4 -size 64 -trace trace.txt")),
     (_ANALYSIS, verify.graph, examples("graph --level 5 --members 4")),
     (
         _ANALYSIS,

@@ -16,7 +16,7 @@ def parse_size(text: str, what: str = "size") -> int:
     match = re.fullmatch(rf"{_NUMBER} ?(?:([{_PREFIXES}])(?:IB|I|B)?|B)?", text.strip().upper())
     if match:
         power = _PREFIXES.index(match[2]) + 1 if match[2] else 0
-        exact = Fraction(match[1]) * 1024**power
+        exact = Fraction(match[1]) * (1 << 10 * power)
         if exact < 1 << 63 and (power or exact.denominator == 1):
             return math.ceil(exact)
     raise OperatorError(

@@ -163,7 +163,7 @@ def check_params(call: Call, wanted: Mapping[str, Param]) -> dict[str, Any] | Fa
 
 
 def _fits(value: Any, kind: type) -> bool:
-    if type(value) is not kind and not (kind is float and type(value) is int):
+    if type(value) not in ((int, float) if kind is float else (kind,)):
         return False
     if not isinstance(value, str):
         return bool(0 <= value <= INTEGER_MAX)
