@@ -54,7 +54,7 @@ class Run:
             combine(registers[target], [registers[source] for source in sources], coefficients)
 
 
-def _neighbours(pieces: list[Piece[T]]) -> Iterator[list[Piece[T]]]:
+def neighbours(pieces: list[Piece[T]]) -> Iterator[list[Piece[T]]]:
     pieces.sort(key=lambda piece: piece[0])
     group = [pieces[0]]
     for before, piece in pairwise(pieces):
@@ -121,7 +121,7 @@ class Executor:
         groups = [
             (self._roster.slots[slot], group)
             for slot, pieces in wanted.items()
-            for group in _neighbours(pieces)
+            for group in neighbours(pieces)
         ]
         while groups:
             started: list[Outcome[Buffer]] = [
@@ -160,7 +160,7 @@ class Executor:
         return [
             Change(member, group[0][0], sum(p[1] for p in group), [p[2] for p in group])
             for member, pieces in wanted.items()
-            for group in _neighbours(pieces)
+            for group in neighbours(pieces)
         ]
 
     async def commit(

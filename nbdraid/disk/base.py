@@ -11,6 +11,7 @@ assume that it can still land, until `close` has returned.
 
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Sequence
+from itertools import accumulate
 
 from nbdraid.ranges import Range
 
@@ -33,6 +34,17 @@ class Disk(ABC):
     def write_now(self, offset: int, data: memoryview) -> None:
         """Write on the calling thread, keeping no reference to `data`."""
         raise AssertionError("write_now needs a successful try_reserve")
+
+    def try_read_parts(self, offset: int, parts: Sequence[memoryview]) -> bool:
+        """`try_read` into several buffers, end to end."""
+        starts = accumulate(map(len, parts), initial=offset)
+        return all(map(self.try_read, starts, parts))
+
+    def write_parts_now(self, offset: int, parts: Sequence[memoryview]) -> None:
+        """`write_now` from several buffers, end to end."""
+        for part in parts:
+            self.write_now(offset, part)
+            offset += len(part)
 
     @abstractmethod
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:

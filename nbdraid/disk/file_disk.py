@@ -90,6 +90,17 @@ class FileDisk(Disk):
         if monotonic() - started_at > STALL_SECONDS:
             self._pace.record(started_at, monotonic(), len(data))
 
+    def try_read_parts(self, offset: int, parts: Sequence[memoryview]) -> bool:
+        if self._reads_inline and not self._medium.shrunk:
+            try:
+                return preadv(self.fd, parts, offset, self._read_flags) == sum(map(len, parts))
+            except OSError:
+                pass
+        return False
+
+    def write_parts_now(self, offset: int, parts: Sequence[memoryview]) -> None:
+        self._write_timed(offset, parts, sum(map(len, parts)))
+
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         if error := self._refusal(offset, length):
             return failed(error)

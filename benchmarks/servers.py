@@ -1,0 +1,135 @@
+"""Start the servers under test, and measure one fio workload against one of them."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+NBDRAID = str(Path(sys.executable).with_name("nbdraid"))
+JOBS = Path(__file__).with_name("jobs") / "workloads.fio"
+
+
+def run(*command, env=None):
+    result = subprocess.run(command, capture_output=True, text=True, timeout=900, env=env)
+    if result.returncode:
+        sys.exit(f"{command[0]} failed:\n{result.stdout}{result.stderr}")
+    return result.stdout
+
+
+def nbdraid(*arguments):
+    return run(NBDRAID, *map(str, arguments))
+
+
+@dataclass
+class Server:
+    uri: str
+    pid: int
+    folder: Path  # holds its images
+    start_seconds: float
+
+    def cpu_seconds(self):
+        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def memory_mib(self, field="VmHWM"):
+        lines = Path(f"/proc/{self.pid}/status").read_text().splitlines()
+        return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+
+    def call(self, method, **params):
+        """Through the control socket, so that no command's start-up falls in a measurement."""
+        with socket.socket(socket.AF_UNIX) as control:
+            control.connect(str(self.folder / "control.sock"))
+            request = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
+            control.sendall(json.dumps(request).encode() + b"\n")
+            reply = json.loads(control.makefile().readline())
+        return reply["result"] if "result" in reply else sys.exit(f"{method}: {reply}")
+
+    def wait_for_task(self):
+        while self.call("status")["task"]:
+            time.sleep(0.02)
+
+    def drop_cache(self):
+        for image in self.folder.glob("*.img"):
+            with image.open("rb") as file:
+                os.fdatasync(file.fileno())
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def _accepts(address):
+    family = socket.AF_INET if isinstance(address, tuple) else socket.AF_UNIX
+    with socket.socket(family) as client:
+        return client.connect_ex(address) == 0
+
+
+@contextmanager
+def started(command, address, folder):
+    """Run `command` until the block ends. `address` is a socket's path, or a host and port."""
+    log, began = folder.with_suffix(".log"), time.monotonic()
+    with log.open("w") as output:
+        process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output)
+    try:
+        while not _accepts(address):
+            if process.poll() is not None or time.monotonic() > began + 120:
+                sys.exit(f"{command[0]} did not start:\n{log.read_text()}")
+            time.sleep(0.005)
+        is_tcp = isinstance(address, tuple)
+        uri = "nbd://{}:{}".format(*address) if is_tcp else f"nbd+unix:///?socket={address}"
+        yield Server(uri, process.pid, folder, time.monotonic() - began)
+    finally:
+        process.terminate()
+        try:
+            process.wait(30)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+
+
+def serve_array(folder, *options, tcp=False):
+    address = ("127.0.0.1", _free_port()) if tcp else f"{folder}.sock"
+    where = ["--port", address[1]] if tcp else ["--socket", address]
+    return started([NBDRAID, "serve", folder, *where, *options], address, folder)
+
+
+def serve_peer(name, folder, size_bytes, *, tcp=False):
+    """nbdkit or qemu-nbd on one plain file, with their default caching and threads."""
+    folder.mkdir()
+    image = folder / "plain.img"
+    with image.open("wb") as file:
+        file.truncate(size_bytes)
+    address = ("127.0.0.1", _free_port()) if tcp else f"{folder}.sock"
+    if name == "nbdkit":
+        where = ["-i", address[0], "-p", address[1]] if tcp else ["-U", address]
+        return started(["nbdkit", "-f", *where, "file", image], address, folder)
+    where = ["-b", address[0], "-p", address[1]] if tcp else ["-k", address]
+    return started(["qemu-nbd", "-t", "-e", "8", "-f", "raw", *where, image], address, folder)
+
+
+def fio(server, workload, size_bytes, seconds=0):
+    """Requests per second, latency, and the server's processor time for each request."""
+    settings = {"URI": server.uri, "SIZE": str(size_bytes), "RUNTIME": f"{int(seconds * 1000)}ms"}
+    cpu_seconds = server.cpu_seconds()
+    command = ["fio", "--output-format=json", f"--section={workload}", JOBS]
+    output = run(*command, env=os.environ | settings)
+    cpu_seconds = server.cpu_seconds() - cpu_seconds
+    report = json.loads(output[output.index("{") :])
+    job = report["jobs"][0]
+    side = max(job["read"], job["write"], key=lambda side: side["iops"])
+    ramp = (report["global options"] | job["job options"])["ramp_time"].removesuffix("ms")
+    requests = side["iops"] * (side["runtime"] + int(ramp)) / 1000
+    latency = side["clat_ns"]["percentile"]
+    return {
+        "iops": side["iops"],
+        "p50_us": latency["50.000000"] / 1000,
+        "p99_us": latency["99.000000"] / 1000,
+        "cpu_us": cpu_seconds / requests * 1e6,
+    }

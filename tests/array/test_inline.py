@@ -1,0 +1,37 @@
+"""The inline path and the executor do the same to the members."""
+
+import random
+
+import pytest
+
+from nbdraid.array import inline
+from tests.support.arrays import CHUNK, GEOMETRIES, Rig, geometry_id
+
+
+@pytest.mark.parametrize("degraded", [False, True])
+@pytest.mark.parametrize("geometry", [*GEOMETRIES, ("3", 5, "")], ids=geometry_id)
+async def test_inline_matches_the_executor(geometry, degraded, monkeypatch):
+    monkeypatch.setattr(inline, "SHAPE_BYTES_MAX", 8 * CHUNK)
+    quick, slow = [await Rig(geometry).start(fill=True) for _ in range(2)]
+    chance, size = random.Random(1), len(quick.model)
+
+    def spans():
+        for _ in range(150):
+            grain = chance.choice([1, 512, CHUNK, CHUNK])
+            offset = chance.randrange(size // grain) * grain
+            yield offset, min(chance.randint(1, 30) * grain, size - offset)
+
+    for offset, length in spans():
+        data = chance.randbytes(length)
+        assert quick.array.try_write(offset, memoryview(data))
+        await slow.array.write(offset, data)
+        slow.model[offset : offset + length] = data
+    for one, other in zip(quick.roster.slots, slow.roster.slots, strict=True):
+        span = one.data_offset, one.disk.size_bytes - one.data_offset
+        assert one.disk.peek(*span) == other.disk.peek(*span)
+    if degraded and geometry[0] != "0":
+        await quick.array.members.fail(0)
+    for offset, length in spans():
+        into = bytearray(length)
+        assert quick.array.try_read(offset, memoryview(into))
+        assert into == slow.model[offset : offset + length]
