@@ -13,7 +13,7 @@ import asyncio
 import errno
 import os
 from collections import Counter, defaultdict, deque
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager
 
 from nbdraid.array.ledger import Change, Retry
@@ -30,6 +30,7 @@ from nbdraid.ondisk.journal import (
     entry_bytes,
     record_bytes,
 )
+from nbdraid.ranges import RangeSet
 
 Waiting = tuple[list[Change], "asyncio.Future[None]"]
 
@@ -67,8 +68,7 @@ class Journal:
 
     @asynccontextmanager
     async def logged(self, changes: list[Change]) -> AsyncIterator[None]:
-        # A replacement counts for nothing after a crash, so it keeps no log.
-        changes = [change for change in changes if change.member in self._roster.slots]
+        # A replacement logs too: it may hold the slot by the time that this group is replayed.
         durable = asyncio.get_running_loop().create_future()
         self._waiting.append((changes, durable))
         if self._writer is None or self._writer.done():
@@ -173,8 +173,23 @@ async def changes_to_replay(members: dict[int, Member], epoch: bytes) -> list[Ch
                 del logs[number]
     return [
         Change(members[number], *entry)
-        for sequence in sorted(groups)
         for number, log in logs.items()
-        if sequence in log
-        for entry in log[sequence].entries
+        for entry in _final([e for seq in sorted(groups.keys() & log) for e in log[seq].entries])
     ]
+
+
+def _final(entries: list[Entry]) -> Iterator[Entry]:
+    """What no later entry overwrites.
+
+    So a replay never puts back an old value, not even for a moment: it can be cut short, and md
+    or a forced start then goes by what is in place.
+    """
+    later = RangeSet()
+    for offset, length, parts in reversed(entries):
+        kept = RangeSet([(offset, offset + length)])
+        for span in later.within(offset, offset + length):
+            kept.remove(*span)
+        later.add(offset, offset + length)
+        for start, end in kept:
+            data = parts and [memoryview(parts[0])[start - offset : end - offset]]
+            yield Entry(start, end - start, data)
