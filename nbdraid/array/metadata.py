@@ -79,8 +79,9 @@ class Metadata(Ledger):
         self._unfinished = self._laggards()
         self._is_journalling = False
         self.is_open_for_writes = not self._is_redundant
-        room = min(member.data_offset for member in roster.everyone() if member.is_live)
-        capacity_bytes = (room - JOURNAL_OFFSET) // PAGE_BYTES * PAGE_BYTES
+        # The journal runs up to here on every member, so no newcomer's data may start earlier.
+        self.headroom_bytes = min(member.data_offset for member in self._live())
+        capacity_bytes = (self.headroom_bytes - JOURNAL_OFFSET) // PAGE_BYTES * PAGE_BYTES
         if self._is_redundant:
             self.batch_bytes = min(self.batch_bytes, capacity_bytes // 4 // PAGE_BYTES * PAGE_BYTES)
         self._journal = Journal(roster, capacity_bytes, self.number_of, self._renew_journal)
@@ -215,7 +216,7 @@ class Metadata(Ledger):
         return {m: sb.super_offset_bytes + sb.bitmap_offset_bytes for m, sb in blocks.items()}
 
     def _laggards(self) -> dict[Member, Superblock]:
-        """The rest of a record that a crash cut short."""
+        """The rest of a record that a crash cut short. A member taken by force is no part of it."""
         newest = self.newest
         blocks = {member: self.stored[member].superblock for member in self._roster.carriers()}
         return {
@@ -226,7 +227,8 @@ class Metadata(Ledger):
                 resync_offset_bytes=0 if self._wants_open else sb.resync_offset_bytes,
             )
             for member, sb in blocks.items()
-            if sb.events < newest.events
+            if sb.events == newest.events - 1
+            and newest.roles[sb.dev_number : sb.dev_number + 1] == (sb.role,)
         }
 
     def _snapshot(self, cursors: dict[Member, int], is_open: bool) -> _Snapshot:

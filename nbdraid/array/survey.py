@@ -71,6 +71,7 @@ def survey(findings: list[Finding], *, force: bool = False) -> Survey:
     seats: list[Seat] = []
     for finding, superblock in blocks:
         seats.append(_seat(finding, superblock, newest, seats))
+    _unseat_namesakes(seats)
     by_slot = {s.slot: s.superblock for s in reversed(seats) if s.slot is not None}
     result = Survey(newest, layout_of(newest, by_slot), seats, unusable)
     _refuse_split(result)
@@ -118,10 +119,18 @@ def _refuse_mixture(blocks: list[tuple[Finding, Superblock]]) -> None:
 
 
 def _newest(blocks: list[Superblock]) -> Superblock:
-    """Two records share an event count only if one was cut short. The better supported wins."""
+    """Two records share an event count only if one was cut short. The better supported wins.
+
+    Within one record a dirty copy wins, since a forced assembly by mdadm marks one copy clean.
+    """
     holders = [sb for sb in blocks if sb.role < md.ROLE_MAX] or blocks
     support = Counter((sb.events, sb.roles) for sb in holders)
-    return max(holders, key=lambda sb: (sb.events, support[sb.events, sb.roles], -sb.dev_number))
+
+    def rank(sb: Superblock) -> tuple[int, ...]:
+        is_dirty = sb.resync_offset_bytes is not None
+        return sb.events, support[sb.events, sb.roles], is_dirty, -sb.dev_number
+
+    return max(holders, key=rank)
 
 
 def _role_in(table: Superblock, member: Superblock) -> int:
@@ -151,6 +160,16 @@ def _seat(finding: Finding, sb: Superblock, newest: Superblock, seated: list[Sea
     return Seat(finding, sb, slot, State.REBUILDING if is_partial else State.ACTIVE)
 
 
+def _unseat_namesakes(seats: list[Seat]) -> None:
+    """A spare that only a cut-short record knew of may find its device number given away."""
+    taken = {s.superblock.dev_number for s in seats if s.state not in (State.SPARE, State.STALE)}
+    for seat in seats:
+        if seat.state is State.SPARE:
+            if seat.superblock.dev_number in taken:
+                seat.state, seat.reason = State.STALE, "a crash cut short its joining"
+            taken.add(seat.superblock.dev_number)
+
+
 def ran_apart(sb: Superblock, current: list[Superblock], layout: Layout) -> bool:
     """Whether this member went on, perhaps taking writes, without any of the current ones.
 
@@ -162,8 +181,11 @@ def ran_apart(sb: Superblock, current: list[Superblock], layout: Layout) -> bool
     if sb.role >= md.ROLE_MAX or any(v == o.role for v, o in zip(verdicts, current, strict=True)):
         return False
     is_disjoint = not sb.tag and slots.isdisjoint(other.role for other in current)
-    dropped_them = md.ROLE_FAULTY in verdicts or is_disjoint
-    return dropped_them and survives(layout, frozenset(range(layout.members)) - slots)
+    vacant = frozenset(range(layout.members)) - slots
+    # With no spare to take over, nothing that descends from its array can have done without it.
+    was_vital = md.ROLE_SPARE not in sb.roles and not survives(layout, vacant | {sb.role})
+    dropped_them = md.ROLE_FAULTY in verdicts or is_disjoint or was_vital
+    return dropped_them and survives(layout, vacant)
 
 
 def _refuse_split(result: Survey) -> None:
