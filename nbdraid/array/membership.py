@@ -281,6 +281,7 @@ class Membership:
             or (is_partial and not sb.features & md.FEATURE_RECOVERY_BITMAP)
             or sb.tag not in (0, metadata.control.tag)
             or sb.size_bytes != metadata.newest.size_bytes
+            or sb.data_offset_bytes < metadata.headroom_bytes
             or disk.size_bytes < sb.data_offset_bytes + sb.size_bytes
             or self._ran_apart(sb)
         ):
