@@ -18,7 +18,7 @@ from tests.crash.media import SECTOR, Frozen, Image, RecordingDisk
 from tests.crash.promise import BrokenPromise, Promise, read_sectors, sectors_of
 
 OPTIONS = Options(sweep_seconds=None)
-ACTIONS = ("fail", "unplug", "add", "rejoin", "replace", "checkpoint", "spoil", "fill")
+ACTIONS = ("fail", "unplug", "add", "rejoin", "replace", "checkpoint", "spoil", "fill", "doom")
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Life:
         self._lost, self._slots = start.lost, start.slots
         self._is_protected = start.is_protected
         self._array, self._phase = None, "recovery"
+        self._is_doomed = False  # one member too many has gone
         self._claimed = set()  # sectors that a client is using
 
     async def run(self):
@@ -72,6 +73,8 @@ class Life:
 
     def _observe(self):
         """Redundancy counts from when it is on record, and is gone from the moment of a fault."""
+        if self._is_doomed:
+            return
         roster = self._roster
         carriers = roster.carriers()
         lost = roster.lost_slots | {m.slot for m in carriers if m.disk.is_broken}
@@ -105,6 +108,10 @@ class Life:
         roster = self._roster
         tasks = {"resync": roster.unsynced, "rebuild": roster.is_rebuilding}
         return next((n for n, on in (tasks | {"replace": roster.replacements}).items() if on), None)
+
+    @property
+    def _may_give_eio(self):
+        return self._is_doomed or self._roster.is_stranded
 
     async def _rest(self, seconds_max):
         await asyncio.sleep(self._random.random() * seconds_max)
@@ -158,7 +165,7 @@ class Life:
             elif not array.try_write(offset, memoryview(data)):
                 await array.write(offset, data)
         except OSError:
-            if not ({"spoil", "fill"} & self._actions or self._roster.is_stranded):
+            if not ({"spoil", "fill"} & self._actions or self._may_give_eio):
                 raise
         else:
             self._promise.acknowledge(written)
@@ -172,7 +179,7 @@ class Life:
     async def _read(self, numbers):
         sectors = await read_sectors(self._array, numbers.start, numbers.stop)
         wrong = self._promise.wrong(sectors, numbers.start)
-        if any(sectors[n - numbers.start] or not self._roster.is_stranded for n in wrong):
+        if any(sectors[n - numbers.start] or not self._may_give_eio for n in wrong):
             raise BrokenPromise(f"the running array gives wrong sectors: {wrong}")
         return sectors
 
@@ -187,6 +194,8 @@ class Life:
     async def _operator(self):
         for _ in range(self._random.randint(0, 4) if self._actions else 0):
             await self._rest(self._random.choice((0.01, 0.05, 0.15)))
+            if self._is_doomed:
+                return
             self._observe()
             actions = sorted(self._actions)
             actions += [a for a in actions if a in ("add", "rejoin") and self._lost] * 2
@@ -220,6 +229,16 @@ class Life:
             member.disk.is_broken = True
             self._observe()
         return member
+
+    async def _do_doom(self):
+        """The array stops. It owes everything once that member is back, without its cache."""
+        roster = self._roster
+        is_steady = roster.changes == roster.recorded and self._lost == roster.lost_slots
+        if is_steady and not self._task() and not self._array.members.spares():
+            member = self._random.choice(roster.carriers())
+            if not survives(roster.layout, self._lost | {member.slot}):
+                self._is_doomed = member.disk.is_broken = True
+        return self._is_doomed
 
     async def _do_add(self):
         return await self._array.members.add(self._new_disk(), force=True)

@@ -135,7 +135,7 @@ class RecordingDisk(Disk):
         self.on_no_space = None  # if set, the next write runs out of space and tells it where
 
     def freeze(self):
-        return Frozen(self._durable, tuple(self._cached), tuple(self._flying))
+        return Frozen(self._durable, tuple(self._cached), tuple(map(self._widen, self._flying)))
 
     def replug(self):
         """It comes back mended, without some of its cache."""
@@ -205,6 +205,7 @@ class RecordingDisk(Disk):
         if fua and not tell:
             self._witness()
         self._flying.remove(change)
+        change = self._widen(change)
         landed = change.torn(self._random) if tell else [change]
         for part in landed:
             self._cache.land(part)
@@ -217,6 +218,16 @@ class RecordingDisk(Disk):
             self.on_no_space = None
             tell(change)
             raise OSError(errno.ENOSPC, "no space left")
+
+    def _widen(self, change):
+        """A medium takes whole sectors, so the cache supplies the rest of one."""
+        serial, start, end, data = change
+        lead, tail = start % SECTOR, -end % SECTOR
+        if not lead and not tail:
+            return change
+        before, behind = self._cache.peek(start - lead, lead), self._cache.peek(end, tail)
+        data = before + (data or bytes(end - start)) + behind
+        return Change(serial, start - lead, end + tail, data)
 
     def _require_working(self):
         if self.is_broken:

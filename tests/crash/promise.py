@@ -16,15 +16,17 @@ class Promise:
 
     def __init__(self, size_bytes, *, bytewise=False):
         """`bytewise` is for a layout that spreads one sector over several members."""
-        count, self._bytewise = size_bytes // SECTOR, bytewise
+        count = size_bytes // SECTOR
+        # Sectors that may mix their values, byte by byte. A write that is not aligned adds its own.
+        self.ragged = frozenset(range(count) if bytewise else ())
         self.current = [frozenset([bytes(SECTOR)])] * count  # what a read may give now
         self.former = [()] * count  # what a crash may bring back, and when it was overwritten
         self.clock = 0
         self.fragile = frozenset()  # sectors whose redundancy a bad range has taken: may give EIO
 
     def after_crash(self):
-        twin = Promise(len(self.current) * SECTOR, bytewise=self._bytewise)
-        twin.fragile = self.fragile
+        twin = Promise(len(self.current) * SECTOR)
+        twin.fragile, twin.ragged = self.fragile, self.ragged
         twin.current = [
             now.union(*(values for _, values in former)) if former else now
             for now, former in zip(self.current, self.former, strict=True)
@@ -34,6 +36,8 @@ class Promise:
     def begin_write(self, offset, data):
         """Returns what `acknowledge` needs. A write that fails is never acknowledged."""
         written = {}
+        if offset % SECTOR or len(data) % SECTOR:
+            self.ragged |= set(sectors_of(offset, len(data)))
         for sector in sectors_of(offset, len(data)):
             at = sector * SECTOR - offset
             piece, lead = data[max(at, 0) : at + SECTOR], max(-at, 0)
@@ -66,7 +70,7 @@ class Promise:
         if value is None:
             return number in self.fragile
         columns = zip(value, *self.current[number], strict=True)
-        return self._bytewise and all(byte in allowed for byte, *allowed in columns)
+        return number in self.ragged and all(byte in allowed for byte, *allowed in columns)
 
 
 async def read_sectors(array, first, beyond):

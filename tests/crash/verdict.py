@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 from nbdraid.array.assemble import assemble
+from nbdraid.array.create import SUPERBLOCK_OFFSET
 from nbdraid.array.probe import probe
 from nbdraid.array.report import describe_ranges
 from nbdraid.errors import OperatorError
 from nbdraid.layout import survives
+from nbdraid.ondisk.superblock import SUPERBLOCK_BYTES, decode_superblock, encode_superblock
 from nbdraid.ranges import RangeSet
 from tests.crash.life import OPTIONS
 from tests.crash.media import SECTOR
@@ -18,9 +20,19 @@ def require(condition, complaint):
         raise BrokenPromise(complaint)
 
 
+def rewrite_superblock(disk, **fields):
+    block = disk.peek(SUPERBLOCK_OFFSET, SUPERBLOCK_BYTES)
+    if superblock := decode_superblock(block, version="1.2", offset=SUPERBLOCK_OFFSET):
+        disk.poke(SUPERBLOCK_OFFSET, encode_superblock(replace(superblock, **fields)))
+
+
 async def judge(state, layout, policy, random):
     """`state` is a cut whose volatile changes have met their fate. Returns what became of it."""
     disks = [disk.visible() for name, disk in state.disks.items() if name not in state.absent]
+    if not state.lost and layout.level not in ("3", "sspiral") and random.random() < 0.15:
+        # Linux md knows no journal, and must find all that it needs in place.
+        for disk in disks:
+            rewrite_superblock(disk, tag=0)
     for disk in disks:
         disk.changes = 0
     options = replace(OPTIONS, read_only=random.random() < 0.25)
