@@ -27,7 +27,7 @@ EXAMPLES = {
 
 Slot = Annotated[int, typer.Argument(metavar="SLOT", min=0, help="The slot, counted from 0.")]
 Newcomer = Annotated[
-    str | None, typer.Argument(metavar="[MEMBER]", help="An image file, block device or NBD URI.")
+    str | None, typer.Argument(metavar="MEMBER", help="An image file, block device or NBD URI.")
 ]
 Wait = Annotated[bool, typer.Option("--wait", help="Show progress until the member is in service.")]
 Overwrite = Annotated[bool, typer.Option("--force", help="Overwrite whatever MEMBER holds.")]

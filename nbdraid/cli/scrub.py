@@ -60,9 +60,7 @@ def rate_limit(
     array: ArrayArgument,
     rate: Annotated[
         str | None,
-        typer.Argument(
-            metavar="[RATE]", help="Bytes a second on each member, such as 50M; or none."
-        ),
+        typer.Argument(metavar="RATE", help="Bytes a second on each member, such as 50M; or none."),
     ] = None,
 ) -> None:
     """Show or set how fast rebuilds, resyncs and scrubs may go, until the server stops."""

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from nbdraid.array.assemble import probe_all
 from nbdraid.array.create import MEMBERS_MAX, Spec, create
+from nbdraid.array.ownership.owner import Owner
 from nbdraid.array.probe import contents_of
 from nbdraid.array.survey import UNCHANGED, survey
 from nbdraid.disk.base import Disk
@@ -54,13 +55,15 @@ async def create_on_members(
     members: Sequence[str], order: Order, tell: Callable[[str], None]
 ) -> Created:
     backup = Backup(order.backup_folder or _backup_folder(members[0]), tell)
-    async with opened(members, Access(force=order.force)) as disks:
+    owner = Owner(Access.timeout_seconds)
+    async with opened(members, Access(force=order.force)) as found, owner.briefly(found) as disks:
         layout = await create(
             disks,
             order.spec,
             size_bytes=order.size_bytes,
             force=order.force,
             before_overwriting=backup.save,
+            before_writing=owner.take_all,
         )
         await _confirm(disks)
         for disk in disks if order.preallocate else ():
@@ -83,6 +86,7 @@ async def create_in_folder(folder: str, order: Order, tell: Callable[[str], None
             )
         disks_there = sorted({canonical_name(path) for path in old if os.path.exists(path)})
         async with opened(disks_there, Access()) as old_disks:
+            await Owner(Access.timeout_seconds).vet(old_disks)
             contents = {disk: await contents_of(disk) or "unknown data" for disk in old_disks}
             if old and not order.force:
                 raise _occupied(folder, old, contents)
@@ -101,9 +105,15 @@ async def _make_images(paths: list[str], order: Order) -> Layout:
     assert order.size_bytes
     image_bytes = order.spec.image_bytes(order.size_bytes)
     for path in paths:
-        create_image(path, image_bytes, preallocate=order.preallocate)
+        create_image(path, image_bytes)
     async with opened(paths, Access()) as disks:
-        return await create(disks, order.spec, size_bytes=order.size_bytes)
+        layout = await create(disks, order.spec, size_bytes=order.size_bytes)
+    # Last, because allocated space can pass for data, which would call for a resync.
+    for path in paths if order.preallocate else ():
+        with open(path, "r+b") as image:
+            os.posix_fallocate(image.fileno(), 0, image_bytes)
+            os.fsync(image.fileno())
+    return layout
 
 
 @contextmanager
