@@ -1,6 +1,7 @@
 """The `nbdraid` command. Every command imports what is heavy only when it runs."""
 
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -87,3 +88,9 @@ def main() -> None:
         action = "check the paths, their permissions and the free space, then try again"
         show_error(OperatorError("the system refused", cause=str(error), action=action))
         sys.exit(1)
+    except Exception as error:
+        if os.environ.get("NBDRAID_TRACEBACK"):
+            raise
+        action = "run it again with NBDRAID_TRACEBACK=1, and report what that prints"
+        show_error(OperatorError("internal error", cause=repr(error), action=action))
+        sys.exit(os.EX_SOFTWARE)
