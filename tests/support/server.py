@@ -6,6 +6,8 @@ with serve(folder, "--member-timeout", 1) as server:  # or serve(*members, ...)
     server.uri, server.status(), server.call("status"), server.log, server.kill()
 """
 
+import asyncio
+import hashlib
 import json
 import os
 import signal
@@ -14,10 +16,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
+from nbdraid.array.create import Spec
+from nbdraid.nbd.client import connect as nbd_connect
 from nbdraid.service import client
+from nbdraid.service.creation import Order, create_in_folder
 
 COMMAND = [sys.executable, "-m", "nbdraid"]
 
@@ -28,6 +34,7 @@ def environment(extra=None):
         for name, value in os.environ.items()
         if name == "NBDRAID_PARITY" or not name.startswith(("NBDRAID_", "NOTIFY_SOCKET"))
     }
+    inherited["NBDRAID_TRACEBACK"] = "1"
     return inherited | {name: str(value) for name, value in (extra or {}).items()}
 
 
@@ -99,11 +106,12 @@ class Served:
 
 
 @contextmanager
-def serve(*arguments, env=None, cwd=None, prefix=()):
+def serve(*arguments, env=None, cwd=None, prefix=(), control=True):
     """`nbdraid serve ARGUMENTS`, ready on entry and ended on exit.
 
     It listens on a new Unix socket, unless the arguments have --socket or --port. With --port,
     `uri` is the one that it printed. `prefix` is a command to start it under, which must exec it.
+    With `control=False`, members are served with the default control socket.
     """
     words = list(map(str, arguments))
 
@@ -115,7 +123,7 @@ def serve(*arguments, env=None, cwd=None, prefix=()):
         if "--socket" not in words and "--port" not in words:
             words += ["--socket", str(work / "nbd.sock")]
         is_folder = first.is_dir() or ("--create" in words and words[1].startswith("-"))
-        if "--control" not in words and not is_folder:
+        if control and "--control" not in words and not is_folder:
             words += ["--control", str(work / "control.sock")]
         with open(work / "stdout", "w") as stdout, open(work / "stderr", "w") as stderr:
             process = subprocess.Popen(
@@ -130,6 +138,8 @@ def serve(*arguments, env=None, cwd=None, prefix=()):
         try:
             wait_for(served._is_ready)
             served.uri = served.output.partition("URI:")[2].split()[0]
+            if not control:
+                served.control = served.output.partition("Status:")[2].split()[2]
             yield served
         finally:
             try:
@@ -137,6 +147,32 @@ def serve(*arguments, env=None, cwd=None, prefix=()):
             finally:
                 process.kill()
                 process.wait()
+
+
+def make_array(folder, level=5, members=4, size_bytes=3 << 20, spares=0):
+    """Like `nbdraid create DIR`, without the wait for a new process. Returns the images."""
+    order = Order(Spec(str(level), members), size_bytes, spares)
+    with ThreadPoolExecutor(1) as pool:  # the caller may have a running loop
+        created = pool.submit(asyncio.run, create_in_folder(str(folder), order, print)).result()
+    return [Path(member) for member in created.members]
+
+
+def snapshot(folder):
+    """Every name under the folder, with a digest of what each file holds."""
+    return {
+        path: hashlib.sha1(path.read_bytes()).digest() if path.is_file() else None
+        for path in Path(folder).rglob("*")
+    }
+
+
+@asynccontextmanager
+async def attached(server):
+    """An NBD client of the server."""
+    nbd = await nbd_connect(server.uri, timeout_seconds=60)
+    try:
+        yield nbd
+    finally:
+        nbd.abort()
 
 
 def connect(path):
