@@ -69,6 +69,12 @@ async def new_array(spec, size_bytes, spares=0):
     return layout, images
 
 
+def draws_at(cut):
+    """How many states to draw: more where more data is at stake."""
+    volatile = [change for disk in cut.disks.values() for change in (*disk.cached, *disk.flying)]
+    return 1 + (sum(change.start >= DATA_OFFSET_MIN for change in volatile) > 3)
+
+
 class Simulation:
     def __init__(self, seed, *, geometry=None, policy=None, actions=None, share=1.0):
         """`share` is that of the cut points to check."""
@@ -107,8 +113,9 @@ class Simulation:
             clock.run(life.run())
         self.tally.update(life.done)
         sequels = []
-        for index, cut in enumerate(life.cuts):
-            random = Random(f"{self.seed} {number} {index}")
+        draws = [(i, cut, n) for i, cut in enumerate(life.cuts) for n in range(draws_at(cut))]
+        for index, cut, draw in draws:
+            random = Random(f"{self.seed} {number} {index} {draw}")
             if random.random() >= self.share:
                 continue
             state = self._crash(cut, random)
