@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import suppress
 from dataclasses import asdict
+from typing import Protocol
 
 import structlog
 
@@ -21,6 +22,13 @@ PREFETCH_BYTES_MAX = 32 << 20
 CLOSE_SECONDS = 1
 
 
+class Tenure(Protocol):
+    """How this server stands towards others that could use the members."""
+
+    def status(self) -> dict[str, object]: ...
+    async def end(self, *, release: bool) -> None: ...
+
+
 class Array:
     def __init__(self, engine: Engine, metadata: Metadata | None, identity: Identity) -> None:
         """Without metadata, nothing is recorded and no member can join."""
@@ -32,6 +40,7 @@ class Array:
         # Bound directly, to spare every request a call.
         self.try_read, self.try_write = engine.inline.try_read, engine.inline.try_write
         self.read, self.write, self.flush = engine.read, engine.write, engine.flush
+        self.tenure: Tenure | None = None
         self._watchdog: Watchdog | None = None
         self._sweeper: asyncio.Task[None] | None = None
         self._closing = asyncio.Event()
@@ -80,7 +89,9 @@ class Array:
 
     def status(self) -> dict[str, object]:
         task, scrub = self.maintenance.current(), self.maintenance.last_scrub
+        tenure = self.tenure.status() if self.tenure else {}
         return report(self.engine.roster, self.identity) | {
+            **tenure,
             "task": task and task.progress(),
             "scrub": scrub and asdict(scrub),
             "rate_limit": self.maintenance.rate_limit_bytes or None,
@@ -102,7 +113,7 @@ class Array:
             except OSError as error:
                 log.error("the array could not be marked clean", cause=error.strerror)
                 is_clean = False
-        await self._close_members()
+        await self._close_members(release=is_clean)
         return is_clean
 
     async def abandon(self) -> None:
@@ -120,7 +131,9 @@ class Array:
         if self._sweeper:
             await self._sweeper
 
-    async def _close_members(self) -> None:
+    async def _close_members(self, *, release: bool = False) -> None:
+        if self.tenure:
+            await self.tenure.end(release=release)
         if self._watchdog:
             self._watchdog.stop()
         await self.members.close_all(CLOSE_SECONDS)

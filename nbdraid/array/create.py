@@ -120,10 +120,12 @@ async def create(
     size_bytes: int | None = None,
     force: bool = False,
     before_overwriting: Overwriting | None = None,
+    before_writing: Callable[[Sequence[Disk]], Awaitable[None]] | None = None,
 ) -> Layout:
     """Disks beyond `spec.members` become spares. Without a size, the smallest disk sets it.
 
     `before_overwriting` is told of each disk that `force` will overwrite, and what it holds.
+    `before_writing` runs once nothing else stands in the way.
     """
     assert len(disks) >= spec.members
     if spec.level == "0" and len(disks) > spec.members:
@@ -141,6 +143,8 @@ async def create(
     for disk, found in occupied if before_overwriting else ():
         assert before_overwriting
         await before_overwriting(disk, found)
+    if before_writing:
+        await before_writing(disks)
     try:
         await _write_members(disks, spec, layout, member_bytes, data_offset)
     except OSError as error:

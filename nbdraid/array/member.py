@@ -28,6 +28,7 @@ FLUSH_PATIENCE = 6
 BAD_ENTRY_BYTES = 256 * 1024
 BAD_ENTRIES_MAX = 512
 BAD_ENTRIES_RESERVED = 64
+SILENT = "it did not answer within the member timeout"
 
 
 class State(StrEnum):
@@ -47,6 +48,7 @@ class Member:
         self.slot = slot
         self.state = state
         self.reason = reason  # why it is not in service
+        self.was_cut_off = False  # it vanished or fell silent, and may well be sound
         self.data_offset = data_offset
         self.on_failure: Callable[[Member], None] = lambda member: None
 
@@ -94,11 +96,11 @@ class Member:
         self.bad = ranges
         return True
 
-    def fail(self, reason: str) -> None:
+    def fail(self, reason: str, *, cut_off: bool = False) -> None:
         """Take it out of service, and release everyone who is waiting for it."""
         if not self.is_live:
             return
-        self.state, self.reason = State.FAILED, reason
+        self.state, self.reason, self.was_cut_off = State.FAILED, reason, cut_off
         self.on_failure(self)
         waiting, self._ticks_left = self._ticks_left, {}
         for outcome in waiting:
@@ -112,14 +114,15 @@ class Member:
             self._ticks_left[outcome] -= 1
         if any(ticks < 0 for ticks in self._ticks_left.values()):
             self.errors += 1
-            self.fail("it did not answer within the member timeout")
+            self.fail(SILENT, cut_off=True)
 
     def blame(self, error: OSError, doing: str) -> None:
         if error.errno == errno.ENOSPC:
             return
         self.errors += 1
-        if doing != "read" or error.errno == errno.ENODEV:
-            self.fail(f"a {doing} failed: {error.strerror or error}")
+        is_gone = error.errno == errno.ENODEV
+        if doing != "read" or is_gone:
+            self.fail(f"a {doing} failed: {error.strerror or error}", cut_off=is_gone)
 
     # Offsets count from the data start, unless they say otherwise.
 
@@ -207,7 +210,8 @@ class Member:
             result = operation.result()
         except (Exception, asyncio.CancelledError) as error:
             result = error if isinstance(error, OSError) else OSError(errno.ENODEV, repr(error))
-            if doing == "flush":  # what the cache dropped is lost, whatever the reason was
+            # What the cache dropped is lost, whatever the reason was.
+            if doing == "flush" and result.errno != errno.ENODEV:
                 result = OSError(errno.EIO, result.strerror)
             self.blame(result, doing)
         if not outcome.done():

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -35,6 +36,8 @@ class Membership:
         self._metadata = metadata
         self._closing: dict[Member, asyncio.Task[None]] = {}
         self._joining = asyncio.Lock()
+        self.before_writing: Callable[[Disk], Awaitable[None]] | None = None  # to a newcomer
+        self.on_dismissal: Callable[[Member], None] = lambda member: None  # by the operator
 
     def at(self, slot: int) -> Member:
         count = len(self._roster.slots)
@@ -59,6 +62,7 @@ class Membership:
             if cause:
                 action = "restore the redundancy first, or add --force to lose data"
                 raise refusal(f"failing slot {slot} would lose data", cause, action)
+        self.on_dismissal(member)
         member.fail("it was failed by the operator")
         await self._record()
 
@@ -76,6 +80,7 @@ class Membership:
         if member.is_live and member in roster.slots:
             action = f"run first: nbdraid fail ARRAY {member.slot}; or use: nbdraid replace"
             raise refusal(f"cannot remove {member.disk.name}", "it is in service", action)
+        self.on_dismissal(member)
         member.fail("it was removed")
         await self._record()
         self._drop(member, "its member was removed")
@@ -95,6 +100,12 @@ class Membership:
         if closing and (await asyncio.wait(closing, timeout=timeout_seconds))[1]:
             cause = "operations from before its failure have not ended, and could still land on it"
             raise refusal(f"cannot add {name} yet", cause, "try again later, or add another disk")
+
+    def discard(self, disk: Disk) -> None:
+        """Close a disk that did not get as far as joining. `release` waits for this too."""
+        member = Member(disk, slot=None, state=State.FAILED)
+        self._close(member)
+        self._closing[member].add_done_callback(lambda _: self._closing.pop(member))
 
     async def add(self, disk: Disk, *, force: bool = False) -> Member:
         """Fill a vacant slot, by the bitmap if the disk was a member; or keep it as a spare."""
@@ -270,6 +281,8 @@ class Membership:
         )
         member.bad_entries_max, member.catching_up = sb.bblog_size_bytes // 8, True
         stored = Stored(sb)
+        if self.before_writing:
+            await self.before_writing(disk)
         await load_own(member, stored)
         await self._record()
         is_partial = sb.features & md.FEATURE_RECOVERY_OFFSET
@@ -311,6 +324,8 @@ class Membership:
             contents = "data written while it ran apart from this array" * self._ran_apart(sb)
         if contents and not force:
             raise refusal(summary, f"it holds {contents}", "add --force to overwrite that")
+        if self.before_writing:
+            await self.before_writing(disk)
         try:
             await wipe_metadata(disk, template.data_offset_bytes)
         except OSError as error:

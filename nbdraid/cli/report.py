@@ -18,6 +18,9 @@ def status_lines(status: Facts, array: str) -> list[str]:
     if status["left_out"]:
         lines += ["", "Left out:"]
         lines += [f"  {m['path']}: {m['state']}: {m['reason']}" for m in status["left_out"]]
+    if retrying := status.get("retrying"):
+        lines += ["", "Being retried, and will rejoin by themselves:"]
+        lines += [f"  {m['path']}: {m['problem'] or 'not tried yet'}" for m in retrying]
     for key, title in (
         ("lost", "Lost, and giving EIO until overwritten"),
         ("at_risk", "At risk, because the parity was not in step"),

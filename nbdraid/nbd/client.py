@@ -15,6 +15,7 @@ import itertools
 import logging
 import os
 import socket
+import struct
 from collections.abc import Sequence
 from typing import Any
 
@@ -62,6 +63,10 @@ class Client(asyncio.BufferedProtocol):
         self._timer: asyncio.TimerHandle | None = None
         self._patient = False
         self._closed = asyncio.Event()
+        if sock.family != socket.AF_UNIX:
+            # Once we abort or die, the kernel must not deliver our writes when a cut network heals.
+            with contextlib.suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
     def read(self, offset: int, length: int) -> asyncio.Future[bytearray]:
         return self._request(wire.READ, 0, offset, length)

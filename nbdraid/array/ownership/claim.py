@@ -1,0 +1,236 @@
+"""A claim that is held: a pulse on each member, the lease that follows from them, and the end.
+
+Invariant: each member has a pulse of its own, so one that is slow holds up no other. A pulse
+counts from before it was sent, and only if the lease still stood when it was answered.
+"""
+
+import asyncio
+import errno
+import os
+import socket
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+
+import structlog
+
+from nbdraid.array.member import SILENT, Member, State
+from nbdraid.array.membership import refusal
+from nbdraid.array.ownership.election import describe, in_time, read_page
+from nbdraid.array.ownership.lease import GuardedDisk, Lease, guard_of, hang_up, now
+from nbdraid.array.ownership.quorum import Slots, may_keep, renewed_at
+from nbdraid.array.roster import Roster
+from nbdraid.layout import Layout
+from nbdraid.ondisk.control import NewerFormatError
+from nbdraid.ondisk.heartbeat import (
+    BID_OFFSET,
+    GOODBYE_OFFSET,
+    LEASE_MS_MAX,
+    PULSE_OFFSET,
+    Heartbeat,
+    decode_heartbeat,
+    encode_heartbeat,
+)
+
+log = structlog.get_logger()
+
+LEASE_SECONDS_MIN = 3  # a busy host can stall for longer than a short member timeout
+PULSES_PER_LEASE = 10
+PULSE_SECONDS_MAX = 1
+GOODBYE_SECONDS = 1
+AFTER_LOSS = {
+    "consequence": "it reads and writes nothing more, and every request gives EIO",
+    "action": "restart this server; it is refused if another now owns the array",
+}
+
+Seats = dict[GuardedDisk, int | None]  # with the slot, if the disk is whole
+
+
+class Claim:
+    def __init__(self, timeout_seconds: float) -> None:
+        lease_ms = min(round(max(timeout_seconds, LEASE_SECONDS_MIN) * 1000), LEASE_MS_MAX)
+        self.timeout_seconds = timeout_seconds
+        self.pulse_seconds = min(lease_ms / 1000 / PULSES_PER_LEASE, PULSE_SECONDS_MAX)
+        self.lease = Lease(lease_ms / 1000, self._on_loss)
+        self.record = Heartbeat(
+            owner=os.urandom(16),
+            term=0,
+            beat=0,
+            lease_ms=lease_ms,
+            pid=os.getpid(),
+            host=socket.gethostname(),
+        )
+        self.is_lost = False
+        self._roster: Roster | None = None
+        self._layout: Layout | None = None
+        self._slots: dict[GuardedDisk, int] = {}  # of those whose pulse counts
+        self._current: Slots = frozenset()
+        self._sent_at: dict[int, float] = {}
+        self._pulses: dict[GuardedDisk, asyncio.Task[None]] = {}
+        self._news = asyncio.Event()  # replaced whenever the record has something new to say
+        self._minder: asyncio.Task[None] | None = None
+
+    @property
+    def has_begun(self) -> bool:
+        return self._minder is not None
+
+    async def begin(self, seats: Seats, sent_at: float, layout: Layout | None) -> None:
+        """Hold disks that were won after `sent_at`. Without a layout, all must be renewed."""
+        self._layout = layout
+        self._slots = {disk: slot for disk, slot in seats.items() if slot is not None}
+        self._current = frozenset(range(layout.members) if layout else self._slots.values())
+        self._extend(sent_at)
+        self._pulses = {disk: asyncio.create_task(self._beat(disk)) for disk in seats}
+        give_up_at = now() + self.lease.seconds * 2
+        while self.lease.expires_at is None:  # a slow member held the others up
+            if self.is_lost or now() > give_up_at:
+                self._stop_tasks()
+                cause = "the members answer too slowly, or another server came between"
+                raise refusal("cannot claim the array", cause, "try a longer --member-timeout")
+            await asyncio.sleep(self.pulse_seconds / 10)
+        self._minder = asyncio.create_task(self._mind())
+        for disk in seats:
+            disk.is_claimed = True
+
+    def follow(self, roster: Roster) -> None:
+        """From now on the roster says which members to beat on, and hears of those that fail."""
+        self._roster = roster
+        roster.listeners.append(self._review)
+        self._review()
+        if self.is_lost:
+            self._fail_members()
+
+    def set_awaited(self, members: Iterable[tuple[int, int]]) -> None:
+        if (awaited := frozenset(members)) != self.record.awaited:
+            self.record = replace(self.record, awaited=awaited)
+            self._news.set()
+            self._news = asyncio.Event()
+
+    def status(self) -> dict[str, object]:
+        """Additions to the array's status."""
+        if not self.has_begun:
+            return {}
+        self.lease.has_ended()
+        state = "lost" if self.is_lost else "held"
+        claim = {"state": state, "term": self.record.term, "lease_seconds": self.lease.seconds}
+        loss = {"state": "failed", "cause": self.lease.ended_because} | AFTER_LOSS
+        return {"claim": claim, **(loss if self.is_lost else {})}
+
+    async def end(self, *, release: bool) -> None:
+        """`release` lets a successor start at once: no change may still be on its way."""
+        disks = list(self._pulses) if release and self.has_begun else []
+        disks = [] if self.lease.has_ended() else disks
+        self.lease.give_up()
+        self._stop_tasks()
+        page = self._next_page()
+        goodbyes = (disk.inner.write(GOODBYE_OFFSET, [page], fua=True) for disk in disks)
+        waits = (in_time(goodbye, GOODBYE_SECONDS) for goodbye in goodbyes)
+        await asyncio.gather(*waits, return_exceptions=True)
+
+    def _next_page(self) -> bytes:
+        self.record = replace(self.record, beat=self.record.beat + 1)
+        return encode_heartbeat(self.record)
+
+    def _live(self) -> dict[GuardedDisk, Member]:
+        members = self._everyone()
+        return {guard: m for m in members if m.is_live and (guard := guard_of(m.disk))}
+
+    def _review(self) -> None:
+        roster = self._roster
+        if roster is None or not self.has_begun or self.lease.ended_because:
+            return
+        live = self._live()
+        for disk in self._pulses.keys() - live.keys():
+            self._pulses.pop(disk).cancel()
+        for disk in live:
+            if disk not in self._pulses or self._pulses[disk].done():
+                self._pulses[disk] = asyncio.create_task(self._beat(disk))
+        self._slots = {
+            disk: member.slot
+            for disk, member in live.items()
+            if member.state is State.ACTIVE and member.slot is not None
+        }
+        seated = frozenset(slot for slot, member in enumerate(roster.slots) if member.is_live)
+        # Until its failure is on record, a successor would take a member for current.
+        self._current = seated if roster.changes == roster.recorded else self._current | seated
+
+    async def _mind(self) -> None:
+        """Notice a lapse even when nothing asks."""
+        while not self.lease.has_ended():
+            await asyncio.sleep(self.pulse_seconds)
+            self._review()
+
+    async def _beat(self, disk: GuardedDisk) -> None:
+        durable = self.record.awaited
+        while not self.lease.has_ended():
+            news, awaited, started = self._news, self.record.awaited, now()
+            try:
+                await self._pulse(disk, fua=awaited != durable)
+                durable = awaited
+            except OSError as error:
+                if error.errno != errno.ENOSPC and not self.lease.has_ended():
+                    return self._blame(disk, error)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(max(started + self.pulse_seconds - now(), 0)):
+                    await news.wait()
+        return None
+
+    async def _pulse(self, disk: GuardedDisk, *, fua: bool) -> None:
+        try:
+            found = decode_heartbeat(await read_page(disk, PULSE_OFFSET, self.timeout_seconds))
+        except NewerFormatError:
+            return self.lease.lose(f"a newer release of nbdraid has taken {disk.name}")
+        if found is None:
+            raise OSError(errno.EIO, "something else has overwritten it")
+        # Any other pulse is a late write, of a predecessor or of a rival that lost.
+        if found.term > self.record.term and found.owner != self.record.owner:
+            return self.lease.lose(f"{describe(found)} has taken {disk.name}")
+        sent_at = now()
+        if self.lease.has_ended():
+            return None
+        writing = disk.inner.write(PULSE_OFFSET, [self._next_page()], fua=fua)
+        await in_time(writing, self.timeout_seconds)
+        if self.lease.expires_at is None:  # nothing has kept a successor out since the election
+            bid = await read_page(disk, BID_OFFSET, self.timeout_seconds)
+            if self.record.owner not in bid:
+                return self.lease.lose(f"another server has bid for {disk.name}")
+        if (slot := self._slots.get(disk)) is not None:
+            self._sent_at[slot] = sent_at
+            if (since := renewed_at(self._sent_at, self._suffices)) is not None:
+                self._extend(since)
+        return None
+
+    def _extend(self, since: float) -> None:
+        """A lease begins only with half of it left."""
+        if self.lease.expires_at is not None or now() - since < self.lease.seconds / 2:
+            self.lease.extend(since)
+
+    def _suffices(self, renewed: Slots) -> bool:
+        if self._layout is None:
+            return renewed == self._current
+        return may_keep(self._layout, renewed, self._current)
+
+    def _blame(self, disk: GuardedDisk, error: OSError) -> None:
+        if member := self._live().get(disk):
+            member.errors += 1
+            reason = SILENT if error.strerror == SILENT else f"a heartbeat failed: {error.strerror}"
+            member.fail(reason, cut_off=error.errno == errno.ENODEV)
+
+    def _on_loss(self) -> None:
+        self.is_lost = True
+        for disk in [*self._pulses, *(m.disk for m in self._everyone())]:
+            hang_up(disk)
+        log.error("claim lost", cause=self.lease.ended_because, **AFTER_LOSS)
+        self._stop_tasks()
+        asyncio.get_running_loop().call_soon(self._fail_members)  # not in the middle of a commit
+
+    def _everyone(self) -> list[Member]:
+        return self._roster.everyone() if self._roster else []
+
+    def _fail_members(self) -> None:
+        for member in self._everyone():
+            member.fail("this server has lost its claim")
+
+    def _stop_tasks(self) -> None:
+        for task in filter(None, [self._minder, *self._pulses.values()]):
+            task.cancel()

@@ -1,0 +1,138 @@
+"""The right to write, and a disk that enforces it, so that the engine need not know of it.
+
+Invariant: a lease that has once lapsed is never extended. Another server may have come and gone
+meanwhile, and all that this one remembers of the array may be wrong.
+"""
+
+import asyncio
+import errno
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any
+
+from nbdraid.disk.base import Buffer, Disk
+from nbdraid.disk.common import failed
+from nbdraid.disk.remote import RemoteDisk
+from nbdraid.ondisk.heartbeat import BID_OFFSET, HEARTBEAT_END
+from nbdraid.ranges import Range, RangeSet
+
+
+def now() -> float:
+    """Monotonic seconds that go on while the host is suspended."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
+class Lease:
+    def __init__(self, seconds: float, on_loss: Callable[[], None]) -> None:
+        self.seconds = seconds
+        self.expires_at: float | None = None  # None: it has not begun
+        self.ended_because = ""
+        self._on_loss = on_loss
+
+    def extend(self, sent_at: float) -> None:
+        """`sent_at` is no later than the start of the writes that renewed it."""
+        if not self.has_ended():
+            self.expires_at = max(self.expires_at or 0, sent_at + self.seconds)
+
+    def has_ended(self) -> bool:
+        if self.expires_at is not None and now() >= self.expires_at:
+            self.lose(f"it could not renew it on enough members within {self.seconds:g} s")
+        return bool(self.ended_because)
+
+    def lose(self, cause: str) -> None:
+        if not self.ended_because:
+            self.ended_because = f"this server has lost its claim on the array: {cause}"
+            self._on_loss()
+
+    def give_up(self) -> None:
+        self.ended_because = self.ended_because or "this server has released the array"
+
+
+class GuardedDisk(Disk):
+    """Takes changes only once it is claimed, and nothing at all after the lease.
+
+    Reads stop too: under another owner, what is cached or reconstructed here would be wrong.
+    """
+
+    def __init__(self, inner: Disk, lease: Lease) -> None:
+        self.inner = inner
+        self.name = inner.name
+        self.size_bytes = inner.size_bytes
+        self.zeroes_quickly = inner.zeroes_quickly
+        self.is_claimed = self.was_changed = self.is_closed = False
+        self.shut_because = ""  # it did not take part in the claim, so it must not be used
+        self._lease = lease
+
+    def try_read(self, offset: int, into: memoryview) -> bool:
+        return self._is_ours() and self.inner.try_read(offset, into)
+
+    def try_reserve(self, offset: int, length: int) -> bool:
+        return self._is_ours() and self.inner.try_reserve(offset, length)
+
+    def write_now(self, offset: int, data: memoryview) -> None:
+        self.was_changed = True
+        self.inner.write_now(offset, data)
+
+    def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
+        uncached = uncached or not self.is_claimed
+        return self._refusal() or self.inner.read(offset, length, uncached=uncached)
+
+    def reserve(self, offset: int, length: int) -> Awaitable[None]:
+        return self._refusal(change=True) or self.inner.reserve(offset, length)
+
+    def write(self, offset: int, parts: Sequence[Buffer], *, fua: bool = False) -> Awaitable[None]:
+        return self._refusal(change=True) or self.inner.write(offset, parts, fua=fua)
+
+    def zero(self, offset: int, length: int, *, allocate: bool = False) -> Awaitable[None]:
+        """It passes over the heartbeat, which must outlive the wiping of a new member."""
+        if refusal := self._refusal(change=True):
+            return refusal
+        if offset >= HEARTBEAT_END:
+            return self.inner.zero(offset, length, allocate=allocate)
+        ranges = RangeSet([(offset, offset + length)])
+        ranges.remove(BID_OFFSET, HEARTBEAT_END)
+        parts = [self.inner.zero(start, end - start, allocate=allocate) for start, end in ranges]
+        return asyncio.ensure_future(_all_of(parts))
+
+    def flush(self) -> Awaitable[None]:
+        return self._refusal() or self.inner.flush()
+
+    def data_ranges(self, offset: int, length: int) -> Awaitable[list[Range]]:
+        return self._refusal() or self.inner.data_ranges(offset, length)
+
+    def close(self) -> Awaitable[None]:
+        self.is_closed = True
+        return self.inner.close()
+
+    def _is_ours(self) -> bool:
+        return self.is_claimed and not self._lease.has_ended()
+
+    def _refusal(self, *, change: bool = False) -> asyncio.Future[Any] | None:
+        if self._lease.has_ended() or self.shut_because:
+            return failed(OSError(errno.ENODEV, self._lease.ended_because or self.shut_because))
+        if change and not self.is_claimed:
+            return failed(OSError(errno.EPERM, "this server has not claimed it"))
+        self.was_changed |= change
+        return None
+
+
+def layers(disk: Disk) -> list[Disk]:
+    """The disk, and all that it wraps."""
+    inner = getattr(disk, "inner", None)
+    return [disk, *(layers(inner) if inner else ())]
+
+
+def guard_of(disk: Disk) -> GuardedDisk | None:
+    return next((layer for layer in layers(disk) if isinstance(layer, GuardedDisk)), None)
+
+
+def hang_up(disk: Disk) -> None:
+    """Drop whatever has not yet left this host for the disk."""
+    if isinstance(bottom := layers(disk)[-1], RemoteDisk):
+        bottom.abort()
+
+
+async def _all_of(operations: list[Awaitable[None]]) -> None:
+    for result in await asyncio.gather(*operations, return_exceptions=True):
+        if isinstance(result, BaseException):
+            raise result
