@@ -35,6 +35,7 @@ def environment(extra=None):
         if name == "NBDRAID_PARITY" or not name.startswith(("NBDRAID_", "NOTIFY_SOCKET"))
     }
     inherited["NBDRAID_TRACEBACK"] = "1"
+    inherited.pop("PYTHONDONTWRITEBYTECODE", None)  # or every command compiles the package anew
     return inherited | {name: str(value) for name, value in (extra or {}).items()}
 
 
