@@ -14,16 +14,18 @@ from nbdraid.array.engine import Engine
 from nbdraid.array.journal import changes_to_replay
 from nbdraid.array.ledger import Change
 from nbdraid.array.load import Loaded, load
+from nbdraid.array.md_journal import refuse_unreplayed
 from nbdraid.array.member import Member, State, all_done
 from nbdraid.array.metadata import Metadata
-from nbdraid.array.probe import Finding, probe, title_of, why_not_writable
+from nbdraid.array.probe import Finding, probe, refuse_unplaced, title_of, why_not_writable
 from nbdraid.array.report import Identity, describe_ranges, doubtful_ranges, report
 from nbdraid.array.resync import Resync
-from nbdraid.array.survey import UNCHANGED, survey
+from nbdraid.array.survey import UNCHANGED, Survey, survey
 from nbdraid.array.watchdog import Watchdog
 from nbdraid.disk.base import Disk
 from nbdraid.disk.patched import PatchedDisk
 from nbdraid.errors import OperatorError
+from nbdraid.ondisk.control import AREA_OFFSET
 
 log = structlog.get_logger()
 
@@ -57,15 +59,29 @@ async def inspect(disks: Sequence[Disk]) -> dict[str, object]:
 async def assemble(disks: Sequence[Disk], options: Options | None = None) -> Array:
     """On success the array owns the disks. On OperatorError the caller closes them."""
     options = options or Options()
-    found = survey(await probe_all(disks, options.member_timeout_seconds), force=options.force)
+    return await assemble_found(await probe_all(disks, options.member_timeout_seconds), options)
+
+
+async def vet(found: Survey, loaded: Loaded, options: Options) -> None:
+    """Raise OperatorError if the array must not be started with these options."""
+    refuse_unplaced(found.newest, loaded.roster.lost_slots)
+    _refuse_unsafe(loaded, options)
+    await refuse_unreplayed(found, loaded.roster, force=options.force)
+
+
+async def assemble_found(findings: list[Finding], options: Options) -> Array:
+    """`assemble`, for disks that have been probed."""
+    found = survey(findings, force=options.force)
     members: list[Member] = []
     watchdog = Watchdog(lambda: members, options.member_timeout_seconds)
     try:
         loaded = await load(found, members.append)
         changes = await _read_journal(loaded)
-        _refuse_unsafe(loaded, options)
+        await vet(found, loaded, options)
         _explain(loaded, [seat.finding.disk.name for seat in found.seats if seat.forced])
-        loaded.roster.trusts_unsynced = loaded.roster.is_stranded
+        # A forced look also fills unreadable ranges from parity that may be out of step.
+        is_forced_look = options.force and options.read_only
+        loaded.roster.trusts_unsynced = loaded.roster.is_stranded or is_forced_look
         if options.read_only:
             for member in {change.member for change in changes}:
                 member.disk = PatchedDisk(member.disk)
@@ -125,7 +141,7 @@ def _refuse_unsafe(loaded: Loaded, options: Options) -> None:
         )
     if not options.read_only:
         for member in roster.everyone():
-            if member.is_live and (why := why_not_writable(loaded.stored[member].superblock)):
+            if member.is_live and (why := _why_not_writable(loaded, member)):
                 raise OperatorError(
                     f"cannot write to array {title}",
                     cause=why,
@@ -141,6 +157,14 @@ def _refuse_unsafe(loaded: Loaded, options: Options) -> None:
             action="bring back the missing member. Or look first with --read-only --force, which "
             "writes nothing; or accept the risk with --force",
         )
+
+
+def _why_not_writable(loaded: Loaded, member: Member) -> str | None:
+    sb = loaded.stored[member].superblock
+    bitmap_start = sb.super_offset_bytes + sb.bitmap_offset_bytes
+    is_in_the_way = loaded.bitmap and bitmap_start + loaded.bitmap.header.size_bytes > AREA_OFFSET
+    why = "its bitmap reaches into the room that the journal needs" if is_in_the_way else None
+    return why_not_writable(sb) or why
 
 
 def _explain(loaded: Loaded, forced: list[str]) -> None:

@@ -1,12 +1,14 @@
 """Find a disk's md superblock, and say what geometry it describes. Nothing here writes."""
 
-from dataclasses import dataclass
+import errno
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from uuid import UUID
 
 from nbdraid.disk.base import Disk
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Layout, build_layout, layout_from_md, level_from_md
-from nbdraid.ondisk import FormatError, signatures
+from nbdraid.ondisk import SECTOR_BYTES, FormatError, signatures
 from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.control import AREA_OFFSET, DATA_OFFSET_MIN
 from nbdraid.ondisk.superblock import Superblock
@@ -31,8 +33,7 @@ async def probe(disk: Disk) -> Finding:
     found, damage, read_error = [], "", ""
     for version, offset in md.superblock_locations(disk.size_bytes):
         try:
-            block = await disk.read(offset, md.SUPERBLOCK_BYTES)
-            superblock = md.decode_superblock(block, version=version, offset=offset)
+            superblock = await _read_superblock(disk, version, offset)
         except OSError as error:
             read_error = read_error or f"its superblock cannot be read: {error.strerror}"
         except FormatError as error:
@@ -45,6 +46,19 @@ async def probe(disk: Disk) -> Finding:
     if found:
         return Finding(disk, max(found, key=lambda superblock: superblock.ctime))
     return Finding(disk, damage=damage, read_error="" if damage else read_error)
+
+
+async def _read_superblock(disk: Disk, version: str, offset: int) -> Superblock | None:
+    try:
+        block = await disk.read(offset, md.SUPERBLOCK_BYTES)
+    except OSError as error:
+        # Most superblocks fill only a sector or two of their page, and those may be readable.
+        for length in (2 * SECTOR_BYTES, SECTOR_BYTES) if error.errno == errno.EIO else ():
+            with suppress(OSError, FormatError):
+                start = await disk.read(offset, length)
+                return md.decode_superblock(start, version=version, offset=offset)
+        raise
+    return md.decode_superblock(block, version=version, offset=offset)
 
 
 async def ends_of(disk: Disk) -> tuple[bytes, bytes]:
@@ -79,13 +93,17 @@ def used_bytes(superblock: Superblock) -> int:
 
 
 def layout_of(newest: Superblock, by_slot: dict[int, Superblock]) -> Layout:
-    """Raises OperatorError for what cannot be served correctly."""
+    """Raises OperatorError for what cannot be served correctly.
+
+    In RAID 0 and linear, only a member's own superblock has its size. A linear array therefore
+    ends where its first missing member starts; `refuse_unplaced` sees to the other cases.
+    """
     _refuse_unsupported(newest)
     level = level_from_md(newest.level)
     name = ""
     if level not in ("0", *UNCHUNKED_LEVELS) or newest.features & md.FEATURE_RAID0_LAYOUT:
         name = layout_from_md(level, newest.layout)
-    return build_layout(
+    layout = build_layout(
         level,
         newest.raid_disks,
         chunk_bytes=0 if level == "1" else newest.chunk_bytes,
@@ -95,6 +113,24 @@ def layout_of(newest: Superblock, by_slot: dict[int, Superblock]) -> Layout:
         ],
         name=name,
     )
+    absent = min(set(range(newest.raid_disks)) - set(by_slot), default=0)
+    if level == "linear" and absent:
+        zones = layout.zones
+        return replace(layout, stripes=zones[absent].first_stripe, zones=zones[:absent])
+    return layout
+
+
+def refuse_unplaced(newest: Superblock, lost_slots: frozenset[int]) -> None:
+    """Refuse an array whose surviving data has no known place without its missing members."""
+    if (newest.level == 0 and lost_slots) or (newest.level == md.LEVEL_LINEAR and 0 in lost_slots):
+        raise OperatorError(
+            f"array {title_of(newest)} has too few members to start",
+            cause=f"slot {', '.join(map(str, sorted(lost_slots)))}: no member was found. There is "
+            "no redundancy, and where the other members' data belongs depends on its size",
+            effect="nothing was changed",
+            action="bring back the missing members. Or, if you know their sizes, read what is left "
+            "from a stated geometry, which nbdraid examine prints",
+        )
 
 
 def _refuse_unsupported(superblock: Superblock) -> None:

@@ -1,77 +1,118 @@
-"""`nbdraid examine`: what each member's superblock says. It writes nothing and takes no lock."""
+"""`nbdraid examine`: explain a pile of images. It writes nothing and takes no lock."""
 
-from typing import TYPE_CHECKING, Annotated
+import time
+from typing import Annotated, Any
 
 import typer
 
-from nbdraid.cli.output import say, say_json
+from nbdraid.cli.output import level_title, say, say_json, table
+from nbdraid.cli.sizes import format_size
 from nbdraid.cli.target import run_offline
 from nbdraid.errors import OperatorError
+from nbdraid.ranges import RangeSet
 
-if TYPE_CHECKING:
-    from nbdraid.ondisk.superblock import Superblock
+Facts = dict[str, Any]
 
-Facts = dict[str, object]
+RANGES_SHOWN = 5
 
 
 def examine(
     members: Annotated[
         list[str],
-        typer.Argument(metavar="MEMBER...", help="Image files, block devices or NBD URIs."),
+        typer.Argument(
+            metavar="MEMBER...",
+            help="Images of disks or of partitions, folders of them, block devices or NBD URIs.",
+        ),
     ],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
-    """Show what each member's superblock says."""
-    results = run_offline(_examine_all(members))
+    """Find the arrays in some images, and say what can be read and how."""
+    from nbdraid.service import examination, recovery
+
+    result = run_offline(examination.examine(members))
+    faults = [other for other in result["others"] if other["fault"]]
     if as_json:
-        say_json(results)
-    for facts in () if as_json else results:
-        rest = (f"  {key.replace('_', ' '):>12}: {facts[key]}" for key in facts if key != "path")
-        say(f"{facts['path']}:", *rest)
-    if problems := [f"{facts['path']}: {facts['error']}" for facts in results if "error" in facts]:
+        say_json(result)
+    elif lines := _lines(result, has_faults=bool(faults)):
+        say(*lines)
+    if not result["arrays"]:
+        raise recovery.no_member_error([(each["path"], each["note"]) for each in result["others"]])
+    if faults:
         raise OperatorError(
-            "not every member has a usable superblock",
-            cause="; ".join(problems),
-            action="check the paths",
+            "not everything could be examined",
+            cause="; ".join(f"{other['path']}: {other['note']}" for other in faults),
+            action="check the paths. A member whose superblock is gone can still be read, from a "
+            "stated geometry",
         )
 
 
-async def _examine_all(members: list[str]) -> list[Facts]:
-    return [{"path": member} | await _examine(member) for member in members]
+def _lines(result: Facts, *, has_faults: bool) -> list[str]:
+    lines = []
+    has_strays = has_faults or any("no md superblock" in each["note"] for each in result["others"])
+    for array in result["arrays"]:
+        lines += [*_heading(array), "", *_members(array), "", *_verdict(array, has_strays), ""]
+    if result["arrays"] and result["others"]:
+        lines += ["Also:", *(f"  {each['path']}: {each['note']}" for each in result["others"]), ""]
+    return lines[:-1]
 
 
-async def _examine(member: str) -> Facts:
-    from nbdraid.array.assemble import probe_all
-    from nbdraid.service.sources import LOOK, opened
+def _heading(array: Facts) -> list[str]:
+    facts = [
+        level_title(array["level"]),
+        array["layout"],
+        f"{array['raid_members']} slots",
+        array["chunk"] and f"{format_size(array['chunk'])} chunks",
+        array["size"] and format_size(array["size"]),
+        f"metadata {array['version']}",
+        "clean" if array["clean"] else "dirty",
+    ]
+    name = f" '{array['name']}'" if array["name"] else ""
+    return [f"Array{name} {array['uuid']}", f"  {', '.join(filter(None, facts))}"]
 
-    try:
-        async with opened([member], LOOK) as disks:
-            (finding,) = await probe_all(disks, LOOK.timeout_seconds)
-        if finding.superblock:
-            return _facts(finding.superblock)
-    except OperatorError as error:
-        return {"error": f"{error.summary}: {error.cause}"}
-    return {"error": finding.damage or finding.read_error or "it has no md superblock"}
+
+def _members(array: Facts) -> list[str]:
+    rows: list[list[str]] = [["SLOT", "STATE", "EVENTS", "UPDATED (UTC)", "MEMBER", ""]]
+    for member in array["members"]:
+        notes: list[Any] = [
+            member["reason"],
+            member["lacking_bytes"] and f"its image lacks {format_size(member['lacking_bytes'])}",
+            member["map"] and not member["lacking_bytes"] and "its map shows it all rescued",
+            member["bad_bytes"] and f"{format_size(member['bad_bytes'])} listed as bad",
+        ]
+        slot = "-" if member["slot"] is None else str(member["slot"])
+        updated = time.strftime("%Y-%m-%d %H:%M:%S", time.gmtime(member["updated"]))
+        cells = [slot, member["state"], str(member["events"]), updated, member["path"]]
+        rows.append([*cells, "; ".join(filter(None, notes))])
+    for start, end in RangeSet((slot, slot + 1) for slot in array["missing_slots"]):
+        rows.append([f"{start}-{end - 1}" if end - start > 1 else str(start), "missing", *[""] * 4])
+    return [f"  {line}" for line in table(rows, right=(0, 2))]
 
 
-def _facts(sb: "Superblock") -> Facts:
-    from uuid import UUID
+def _verdict(array: Facts, has_strays: bool) -> list[str]:
+    lines = [f"  Data:   {_data(array)}"]
+    lines += [f"  {key.title() + ':':7} {array[key]}" for key in ("cause", "action") if array[key]]
+    if array["command"]:
+        lines.append(f"  Next:   {array['command']}")
+    stated = array["stated_command"] or ""
+    if " SIZE" in stated or ",SIZE" in stated:
+        lines += ["  If you know how much data a missing member held, put that for SIZE in:"]
+    elif has_strays and array["missing_slots"] and " missing" in stated:
+        lines += ["  If a member has lost only its superblock, put it for 'missing' in:"]
+    else:
+        return lines
+    return [*lines, f"          {stated}"]
 
-    from nbdraid.layout import level_from_md
-    from nbdraid.ondisk.superblock import ROLE_MAX
 
-    level = level_from_md(sb.level)
-    return {
-        "version": sb.version,
-        "name": sb.printable_name,
-        "uuid": str(UUID(bytes=sb.array_uuid)),
-        "level": int(level) if level.isdigit() else level,
-        "layout": sb.layout,
-        "raid_members": sb.raid_disks,
-        "chunk": sb.chunk_bytes,
-        "slot": sb.role if sb.role < ROLE_MAX else None,
-        "events": sb.events,
-        "clean": sb.resync_offset_bytes is None,
-        "data_offset": sb.data_offset_bytes,
-        "data_size": sb.data_size_bytes,
-    }
+def _data(array: Facts) -> str:
+    doubt = "some of it may be out of date"
+    if array["at_risk_bytes"]:
+        doubt = f"up to {format_size(array['at_risk_bytes'])} may be out of date or wrong"
+    if array["data"] != "partial":
+        verdicts = {"complete": "all there", "refused": "cannot be served"}
+        return verdicts.get(array["data"], f"all can be read, but {doubt}")
+    if array["lost_bytes"] is None:
+        return "only its start can be read"
+    spans = [f"{each['offset']}-{each['offset'] + each['length'] - 1}" for each in array["lost"]]
+    listed = ", ".join(spans[:RANGES_SHOWN]) + ", and more" * (len(spans) > RANGES_SHOWN)
+    lost = f"{format_size(array['lost_bytes'])} is lost and gives EIO (bytes {listed})"
+    return f"{lost}; {doubt}" if array["at_risk_bytes"] else lost

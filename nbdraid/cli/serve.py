@@ -5,12 +5,14 @@ import shlex
 import sys
 from contextlib import suppress
 from enum import StrEnum
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from nbdraid.cli.create import HELP, Shape
 from nbdraid.cli.output import examples, level_title, say
+from nbdraid.cli.recovery import recovery_from
 from nbdraid.cli.sizes import format_size, parse_duration, parse_rate
 from nbdraid.errors import OperatorError
 
@@ -23,9 +25,10 @@ EXAMPLES = examples(
     "serve array --create",
     "serve array --socket /run/nbdraid/nbd.sock --metrics-port 9809 --scrub-interval 30d",
     "serve --read-only /dev/sdb1 /dev/sdc1 /dev/sdd1",
+    "serve disk*.img --array data --overlay scratch.cow",
     "serve array --bind 0.0.0.0 --tls-cert cert.pem --tls-key key.pem --tls-ca ca.pem",
 )
-LISTEN, RUN, NEW = "Listening", "Running", "With --create"
+LISTEN, RUN, RESCUE, NEW = "Listening", "Running", "Recovery", "With --create"
 
 
 class LogLevel(StrEnum):
@@ -64,9 +67,11 @@ TlsKey = Annotated[Text, _option(LISTEN, "tls-key", "FILE", "The certificate's p
 TlsCa = Annotated[Text, _option(LISTEN, "tls-ca", "FILE", "Require clients that this CA signed.")]
 ReadOnly = Annotated[bool, _option(RUN, "read-only", None, "Write nothing to or beside a member.")]
 Force = Annotated[bool, _option(RUN, "force", None, "Start even if data cannot be vouched for.")]
-Timeout = Annotated[str, _option(RUN, "member-timeout", "SECONDS", "Fail a member this silent.")]
+Timeout = Annotated[
+    str, _option(RUN, "member-timeout", "SECONDS", "Fail a member that takes longer.")
+]
 RateLimit = Annotated[
-    str, _option(RUN, "rate-limit", "SIZE", "Most that a rebuild or scrub moves a second a member.")
+    str, _option(RUN, "rate-limit", "SIZE", "Cap rebuilds and scrubs, per second and member.")
 ]
 Interval = Annotated[Text, _option(RUN, "scrub-interval", "TIME", "Scrub this often, such as 30d.")]
 NoReadAhead = Annotated[bool, _option(RUN, "no-read-ahead", None, "Do not prefetch from URIs.")]
@@ -75,6 +80,25 @@ Logging = Annotated[
     _option(RUN, "log-level", "LEVEL", "debug, info, warning or error.", case_sensitive=False),
 ]
 Create = Annotated[bool, _option(RUN, "create", None, "Make the array first, if there is none.")]
+Choice = Annotated[
+    Text, _option(RESCUE, "array", "NAME|UUID", "Which array, if there are several.")
+]
+OverlayFile = Annotated[
+    Text, _option(RESCUE, "overlay", "FILE", "Keep writes in this file, and members read-only.")
+]
+DataOffset = Annotated[
+    Text,
+    _option(
+        RESCUE,
+        "data-offset",
+        "SIZE[,...]",
+        "Ignore superblocks: data starts here on each member. Give --level, --chunk and --layout, "
+        "and the members in slot order, with 'missing' for an empty slot.",
+    ),
+]
+MemberSize = Annotated[
+    Text, _option(RESCUE, "member-size", "SIZE[,...]", "With --data-offset: data on each member.")
+]
 Level = Annotated[str, _option(NEW, "level", "L", HELP["level"])]
 Members = Annotated[int | None, _option(NEW, "members", "N", HELP["members"] + " Default: 4.")]
 Size = Annotated[Text, _option(NEW, "size", "SIZE", HELP["size"] + " Default: 1G.")]
@@ -106,6 +130,10 @@ def serve(
     scrub_interval: Interval = None,
     no_read_ahead: NoReadAhead = False,
     log_level: Logging = LogLevel.INFO,
+    array: Choice = None,
+    overlay: OverlayFile = None,
+    data_offset: DataOffset = None,
+    member_size: MemberSize = None,
     level: Level = "5",
     members: Members = None,
     size: Size = None,
@@ -123,7 +151,10 @@ def serve(
 
     targets = targets or _folder_from_environment()
     shape = Shape(level, members, size, chunk, layout, spares, consistency, preallocate, name)
-    _refuse_conflicts(context, create=create, read_only=read_only)
+    read_only = read_only or overlay is not None
+    typed = [name for name in HELP if _insistence(context, name) == 2]
+    recovery, typed = recovery_from(context.params, targets, typed)
+    _refuse_conflicts(context, typed, create=create, read_only=read_only)
     settings = Settings(
         targets=targets,
         options=Options(
@@ -133,6 +164,7 @@ def serve(
             rate_limit_bytes=parse_rate(rate_limit),
         ),
         order=_order(shape, targets) if create and not read_only else None,
+        recovery=recovery,
         socket=None if _insistence(context, "port") > _insistence(context, "socket") else socket,
         bind=bind,
         port=port,
@@ -146,7 +178,7 @@ def serve(
         read_ahead=not no_read_ahead,
     )
     logs.configure(log_level.value)
-    if not server.run(settings, _announce):
+    if not server.run(settings, partial(_announce, overlay=overlay)):
         raise typer.Exit(1)
 
 
@@ -166,13 +198,15 @@ def _insistence(context: typer.Context, name: str) -> int:
     return {"COMMANDLINE": 2, "ENVIRONMENT": 1}.get(source.name if source else "", 0)
 
 
-def _refuse_conflicts(context: typer.Context, *, create: bool, read_only: bool) -> None:
-    typed = [name for name in HELP if _insistence(context, name) == 2]
+def _refuse_conflicts(
+    context: typer.Context, typed: list[str], *, create: bool, read_only: bool
+) -> None:
     empty = [name for name in ("socket", "control", "bind") if context.params[name] == ""]
     if _insistence(context, "socket") == _insistence(context, "port") != 0:
         cause, action = "both --socket and --port were given", "leave one of them out"
     elif read_only and _insistence(context, "create") == 2:
-        cause, action = "--create writes, and --read-only forbids that", "leave one of them out"
+        option = "--read-only" if context.params["read_only"] else "--overlay"
+        cause, action = f"--create writes, and {option} forbids that", "leave one of them out"
     elif typed and not create:
         cause, action = f"--{typed[0]} describes a new array", "add --create, or leave it out"
     elif empty:
@@ -197,12 +231,13 @@ def _order(shape: Shape, targets: list[str]) -> "Order":
     return replace(shape, members=members, size=shape.size or "1G").order(None)
 
 
-def _announce(array: "Array", endpoints: "Endpoints") -> None:
+def _announce(array: "Array", endpoints: "Endpoints", overlay: str | None) -> None:
     status = array.status()
     facts = [level_title(status["level"]), format_size(array.size_bytes), str(status["state"])]
+    facts += [f"writes go to {overlay}"] if overlay else ["read-only"] * array.read_only
     control = os.path.abspath(endpoints.controls[0].path)
     lines = [
-        f"Serving '{array.name}': {', '.join(facts + ['read-only'] * array.read_only)}",
+        f"Serving '{array.name}': {', '.join(facts)}",
         f"  URI:     {endpoints.uri}",
         f"  Attach:  {endpoints.attach_command}",
         f"  Status:  {shlex.join(['nbdraid', 'status', control])}",

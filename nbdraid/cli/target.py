@@ -44,10 +44,6 @@ def run_offline(work: Coroutine[Any, Any, T]) -> T:
 
 
 async def _inspect(folder: str) -> Status:
-    from nbdraid.array.assemble import inspect
-    from nbdraid.service import sources
+    from nbdraid.service.recovery import inspect_folder
 
-    if not (members := await sources.members_in(folder)):
-        raise sources.no_array_error(folder)
-    async with sources.opened(members, sources.LOOK) as disks:
-        return await inspect(disks)
+    return await inspect_folder(folder)

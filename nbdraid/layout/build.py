@@ -103,7 +103,8 @@ def _arrange(level: str, name: str, rows: list[int], unit_bytes: int) -> Arrange
             raise OperatorError(
                 "cannot tell how this RAID 0 array is laid out",
                 cause="its members differ in size, and md has two layouts for that case",
-                action="name the layout: 'original' if Linux 3.13 or older wrote the array,"
+                action="name the layout with --layout (to serve it, with --read-only as well):"
+                " 'original' if Linux 3.13 or older wrote the array,"
                 " 'alternate' if Linux 3.14 or newer wrote it without recording one",
             )
         return arrangement

@@ -14,7 +14,8 @@ import uvloop
 
 from nbdraid import parity
 from nbdraid.array.array import Array
-from nbdraid.array.assemble import assemble, probe_all
+from nbdraid.array.assemble import probe_all
+from nbdraid.array.ownership.owner import Owner
 from nbdraid.errors import OperatorError
 from nbdraid.nbd import Server
 from nbdraid.service import host, sources
@@ -23,6 +24,9 @@ from nbdraid.service.creation import create_in_folder, create_on_members
 from nbdraid.service.endpoints import Endpoints
 from nbdraid.service.folder import private_folder
 from nbdraid.service.operations import Operations
+from nbdraid.service.overlay import Overlay, open_overlay
+from nbdraid.service.recovery import open_array
+from nbdraid.service.retry import Retrier
 from nbdraid.service.settings import Settings
 from nbdraid.service.shutdown import shut_down, stop_on_signals
 
@@ -47,9 +51,11 @@ async def _run(settings: Settings, announce: Announce) -> bool:
         elif folder and not os.path.isdir(folder):
             raise sources.no_array_error(folder)
         endpoints = Endpoints(settings, folder, undo)
-        array = await _open_array(settings, folder)
-        server = Server(array, tls=endpoints.tls)
-        control = ControlServer(Operations(array, folder, settings.access).methods())
+        owner = Owner(settings.options.member_timeout_seconds, stop)
+        array, overlay = await _open_export(settings, folder, owner)
+        retrier = Retrier(array, owner, settings.access)
+        server = Server(overlay or array, tls=endpoints.tls)
+        control = ControlServer(Operations(array, folder, settings.access, retrier).methods())
         try:
             if not stop.is_set():
                 await _listen(endpoints, array, server, control)
@@ -57,19 +63,36 @@ async def _run(settings: Settings, announce: Announce) -> bool:
                 await _serve(array, settings, stop)
         finally:
             endpoints.nbd.close()
+            retrier.stop()
             is_clean = await shut_down(array, server, control)
             for endpoint in endpoints.controls:
                 endpoint.close()
             control.close()
+            if overlay:
+                await overlay.close()
     log.info("stopped", clean=is_clean)
     return is_clean
 
 
-async def _open_array(settings: Settings, folder: str | None) -> Array:
+async def _open_export(
+    settings: Settings, folder: str | None, owner: Owner
+) -> tuple[Array, Overlay | None]:
+    members, path = await _find_members(settings, folder), settings.recovery.overlay
+    opened = await open_array(members, settings.recovery, settings.access, settings.options, owner)
+    try:
+        if path is None:
+            return opened.array, None
+        return opened.array, await open_overlay(path, opened.array, opened.overlay_header, members)
+    except BaseException:
+        await opened.array.close()
+        raise
+
+
+async def _find_members(settings: Settings, folder: str | None) -> list[str]:
     members, timeout_seconds = settings.targets, settings.access.timeout_seconds
     if folder:
-        members = await sources.members_in(folder, timeout_seconds)
-    if settings.order and await _are_blank(members, timeout_seconds):
+        members = await sources.members_in(folder, timeout_seconds, whole_disks=True)
+    if settings.order and (not members if folder else await _are_blank(members, timeout_seconds)):
         if folder:
             created = await create_in_folder(folder, settings.order, log.warning)
         else:
@@ -80,12 +103,7 @@ async def _open_array(settings: Settings, folder: str | None) -> Array:
         log.info("the array exists already, and is served as it is")
     if folder and not members:
         raise sources.no_array_error(folder)
-    disks = await sources.open_members(members, settings.access)
-    try:
-        return await assemble(disks, settings.options)
-    except BaseException:
-        await sources.close_all(disks)
-        raise
+    return members
 
 
 async def _are_blank(members: list[str], timeout_seconds: float) -> bool:

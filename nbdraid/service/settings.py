@@ -1,9 +1,10 @@
 """How a server is to run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from nbdraid.array.assemble import Options
 from nbdraid.service.creation import Order
+from nbdraid.service.recovery import Recovery
 from nbdraid.service.sources import Access
 
 
@@ -12,6 +13,7 @@ class Settings:
     targets: list[str]  # one folder, or the members
     options: Options
     order: Order | None  # what to create, if there is no array
+    recovery: Recovery = field(default_factory=Recovery)
     socket: str | None  # if set, `bind` and `port` are not used
     bind: str
     port: int

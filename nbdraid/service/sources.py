@@ -14,7 +14,6 @@ from typing import Any
 
 import structlog
 
-from nbdraid.array.assemble import probe_all
 from nbdraid.array.probe import Finding
 from nbdraid.array.survey import UNCHANGED
 from nbdraid.disk.base import Disk
@@ -24,6 +23,7 @@ from nbdraid.disk.remote import open_remote
 from nbdraid.errors import OperatorError
 from nbdraid.nbd.uri import is_uri, parse_uri
 from nbdraid.service.names import canonical_name
+from nbdraid.service.pile import look_through, sort_names, split_partition
 
 log = structlog.get_logger()
 
@@ -65,7 +65,7 @@ def folder_of(targets: Sequence[str]) -> str | None:
     """The folder, if the arguments are `DIR` and not `MEMBER...`. It need not exist yet."""
     if not all(targets):
         raise OperatorError("a path is empty", cause="an argument is ''", action="check it")
-    if len(targets) != 1 or is_uri(targets[0]):
+    if len(targets) != 1 or is_uri(targets[0]) or split_partition(targets[0])[1] is not None:
         return None
     path = canonical_name(targets[0])
     return path if not is_uri(path) and (os.path.isdir(path) or not os.path.exists(path)) else None
@@ -124,22 +124,34 @@ async def opened(members: Sequence[str], access: Access) -> AsyncIterator[list[D
         await close_all(disks)
 
 
-async def members_in(folder: str, timeout_seconds: float = Access.timeout_seconds) -> list[str]:
-    """The entries that have a superblock, sound or damaged, or that cannot be read to tell."""
-    found: dict[str, Finding] = {}
+async def members_in(
+    folder: str, timeout_seconds: float = Access.timeout_seconds, *, whole_disks: bool = False
+) -> list[str]:
+    """The entries that have a superblock, sound or damaged, or that cannot be read to tell.
+
+    `whole_disks` adds those that have one in a partition, and those of a firmware array.
+    """
+    found: dict[str, list[Finding]] = {}
     unopened: list[OperatorError] = []
-    for path in _candidates(folder):
+    pile = sort_names(candidates_in(folder))
+    for path in pile.images:
         try:
             async with opened([path], replace(LOOK, timeout_seconds=timeout_seconds)) as disks:
-                (finding,) = await probe_all(disks, timeout_seconds)
+                image = (await look_through(path, disks[0], timeout_seconds)).image
         except OperatorError as error:
             unopened.append(error)
             continue
-        if finding.is_blank:
-            log.debug("passing over a file with no superblock", path=path)
+        pieces = image.pieces if whole_disks else image.pieces[:1]
+        is_foreign = whole_disks and image.pieces[0].is_firmware_raid
+        if is_foreign or not all(piece.finding.is_blank for piece in pieces):
+            found[path] = [piece.finding for piece in pieces]
         else:
-            found[path] = finding
-    blocks = [finding.superblock for finding in found.values() if finding.superblock]
+            log.debug("passing over a file with no superblock", path=path)
+    if whole_disks and found:
+        pile.warn_of_orphans()
+    blocks = [
+        each.superblock for findings in found.values() for each in findings if each.superblock
+    ]
     if unopened and len(blocks) < max((sb.raid_disks for sb in blocks), default=1):
         raise unopened[0]  # it may well be the member that is lacking
     for problem in unopened:
@@ -155,7 +167,7 @@ def no_array_error(folder: str) -> OperatorError:
     )
 
 
-def _candidates(folder: str) -> list[str]:
+def candidates_in(folder: str) -> list[str]:
     try:
         names = sorted(os.listdir(folder))
     except FileNotFoundError:
