@@ -8,7 +8,7 @@ A record is made in this order, and a crash between any two writes is safe:
    before it says how little it holds.
 4. A new journal epoch. The old log stays valid until each failure in it is on record.
 
-Invariant: the event counts of live members differ by at most one.
+Invariant: the event counts of live members differ by at most one, unless one was taken by force.
 """
 
 import asyncio

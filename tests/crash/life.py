@@ -31,7 +31,7 @@ class Cut:
     lost: frozenset = frozenset()  # the slots that may have no whole member
     lost_before: frozenset | None = None  # the same at the last crash, while recovering from it
     absent: frozenset = frozenset()  # disks that the next server does not find
-    is_protected: bool = True  # a parity array that is clean, or degraded and so journalling
+    is_protected: bool = True  # clean, or synced and journalling: it never needs force
     phase: str = "new"
 
 
@@ -79,7 +79,8 @@ class Life:
         carriers = roster.carriers()
         lost = roster.lost_slots | {m.slot for m in carriers if m.disk.is_broken}
         slots = {member.disk.name: frozenset([member.slot]) for member in carriers}
-        is_protected = bool(roster.lost_slots) and not roster.unsynced
+        is_journalling = self._array.identity.consistency == "journal" or bool(roster.lost_slots)
+        is_protected = is_journalling and not roster.unsynced
         if roster.changes != roster.recorded:
             lost |= self._lost
             is_protected &= self._is_protected

@@ -13,15 +13,18 @@ from unittest import mock
 
 import structlog
 
+from nbdraid.array.assemble import assemble
 from nbdraid.array.create import BITMAP_OFFSET, Spec, create
+from nbdraid.array.probe import probe
 from nbdraid.layout import survives
 from nbdraid.ondisk.bitmap import decode_bitmap_header, encode_bitmap_header
 from nbdraid.ondisk.control import DATA_OFFSET_MIN
+from nbdraid.ondisk.superblock import FEATURE_BITMAP
 from tests.crash import clock
-from tests.crash.life import ACTIONS, Cut, Life
+from tests.crash.life import ACTIONS, OPTIONS, Cut, Life
 from tests.crash.media import SECTOR, Frozen, Image
-from tests.crash.promise import Promise
-from tests.crash.verdict import judge
+from tests.crash.promise import Promise, read_sectors
+from tests.crash.verdict import judge, rewrite_superblock
 
 CHUNK = 4096
 LIVES = 3
@@ -58,15 +61,40 @@ def in_miniature():
         yield
 
 
-async def new_array(spec, size_bytes, spares=0):
-    """Returns its layout and its images. Its bitmap has regions of two chunks."""
-    count = spec.members + spares
+async def new_array(spec, size_bytes, random):
+    """Returns its layout and its first state.
+
+    Its bitmap has regions of two chunks, or there is none, as in some arrays that md made. A
+    parity array may be made on used disks, and so start unsynced.
+    """
+    count = spec.members + (random.random() < 0.25)
     images = [Image(spec.image_bytes(size_bytes), f"disk{number}") for number in range(count)]
-    layout = await create(images, spec, size_bytes=size_bytes)
+    is_used = spec.level not in ("1", "10") and random.random() < 0.2
+    for image in images if is_used else ():
+        image.poke(DATA_OFFSET_MIN, random.randbytes(image.size_bytes - DATA_OFFSET_MIN))
+    layout = await create(images, spec, size_bytes=size_bytes, force=True)
+    has_bitmap = random.random() < 0.9
     for image in images:
         header = decode_bitmap_header(image.peek(BITMAP_OFFSET, SECTOR))
-        image.poke(BITMAP_OFFSET, encode_bitmap_header(replace(header, region_bytes=2 * CHUNK)))
-    return layout, images
+        header = replace(header, region_bytes=2 * CHUNK)
+        marks = bytes([0xFF * is_used])
+        image.poke(BITMAP_OFFSET, encode_bitmap_header(header).ljust(header.size_bytes, marks))
+        if not has_bitmap:
+            features = (await probe(image)).superblock.features
+            rewrite_superblock(image, features=features & ~FEATURE_BITMAP)
+    # Without the journal, a layout that spreads a sector over members can tear it.
+    may_tear = layout.unit_bytes % SECTOR != 0 and spec.consistency != "journal"
+    promise = Promise(layout.size_bytes, bytewise=may_tear)
+    if is_used:
+        array = await assemble(images, replace(OPTIONS, read_only=True))
+        sectors = await read_sectors(array, 0, len(promise.current))
+        promise.current = [frozenset([sector]) for sector in sectors]
+    return layout, Cut(
+        disks={image.name: Frozen(image) for image in images},
+        promise=promise,
+        slots={f"disk{slot}": frozenset([slot]) for slot in range(spec.members)},
+        is_protected=not is_used,
+    )
 
 
 def draws_at(cut):
@@ -90,15 +118,7 @@ class Simulation:
 
     def run(self):
         with in_miniature():
-            spares = self.random.random() < 0.25
-            self.layout, images = clock.run(new_array(self.spec, self.size_bytes, spares))
-            splits_sectors = self.layout.unit_bytes % SECTOR != 0
-            is_logged = self.spec.consistency == "journal"
-            state = Cut(
-                disks={image.name: Frozen(image) for image in images},
-                promise=Promise(self.layout.size_bytes, bytewise=splits_sectors and not is_logged),
-                slots={f"disk{slot}": frozenset([slot]) for slot in range(self.spec.members)},
-            )
+            self.layout, state = clock.run(new_array(self.spec, self.size_bytes, self.random))
             for number in range(LIVES):
                 state = state and self._live(state, number)
         return self.tally
@@ -121,7 +141,7 @@ class Simulation:
             state = self._crash(cut, random)
             where = f"life {number} after {life.done}, cut {index} ({cut.phase})"
             with self._explained(f"{where}, without {sorted(state.absent)}"):
-                outcome = clock.run(judge(state, self.layout, self.spec.consistency, random))
+                outcome = clock.run(judge(state, self.layout, random))
             self.tally.update(["states", outcome, f"during {cut.phase}"])
             is_one_history = self._has_quorum or survives(self.layout, state.lost)
             if outcome in ("started", "read-only") and is_one_history:

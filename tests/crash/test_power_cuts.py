@@ -1,4 +1,4 @@
-"""The promise holds at every cut point. NBDRAID_SOAK=long runs a hundred times the seeds."""
+"""The promise holds at every cut point. NBDRAID_SOAK=long checks about two million states."""
 
 import os
 from collections import Counter
@@ -18,21 +18,18 @@ def tally_of(seeds, **settings):
     return sum((Simulation(seed, **settings).run() for seed in seeds), Counter())
 
 
-def test_every_cut_point_of_two_rounds():
-    tally = tally_of(range(2 * ROUND))
+def test_every_cut_point_of_a_round():
+    tally = tally_of(range(ROUND + ROUND // 4))
     assert tally["states"] >= 10_000
     expected = [*ACTIONS, *OUTCOMES, *(f"during {phase}" for phase in PHASES)]
     assert [name for name in expected if not tally[name]] == []
 
 
-def test_some_cut_points_of_many_workloads():
-    assert tally_of(range(2 * ROUND, 6 * ROUND), share=0.04)["states"] >= 1000
-
-
-@pytest.mark.parametrize("first", range(1000, 1000 + 200 * ROUND, ROUND) if IS_SOAK else [1000])
-def test_soak(first):
-    seeds = range(first, first + (ROUND if IS_SOAK else 1))
-    assert tally_of(seeds)["states"] > 0
+@pytest.mark.parametrize("number", range(1, 200 if IS_SOAK else 6))
+def test_further_rounds(number):
+    """Outside a soak, a few cut points of many workloads find more than all those of a few."""
+    seeds = range(number * ROUND, (number + 1) * ROUND)
+    assert tally_of(seeds, share=1 if IS_SOAK else 0.05)["states"] >= 200
 
 
 def test_a_seed_replays_exactly():

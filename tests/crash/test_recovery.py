@@ -7,7 +7,9 @@ from dataclasses import replace
 import pytest
 
 from nbdraid.array.assemble import assemble
+from nbdraid.array.create import BITMAP_OFFSET
 from nbdraid.array.member import State
+from nbdraid.ondisk.bitmap import decode_bitmap_header, encode_bitmap_header
 from nbdraid.ondisk.control import CONTROL_OFFSETS, JOURNAL_OFFSET
 from tests.crash.scenes import (
     FORCE,
@@ -209,3 +211,14 @@ async def test_without_any_control_record_a_crash_falls_back_on_the_bitmap():
     assert (await rig.settle(), await rig.scrub())[1]["mismatches"] == 0
     await rig.check()
     await rig.array.close()
+
+
+async def test_a_bitmap_that_reaches_into_our_area_is_not_written_over():
+    """mdadm makes one when asked for very small regions."""
+    rig = await filled(RAID5)
+    await rig.array.close()
+    for disk in rig.disks:
+        header = decode_bitmap_header(disk.peek(BITMAP_OFFSET, 512))
+        disk.poke(BITMAP_OFFSET, encode_bitmap_header(replace(header, sync_bytes=REGION << 21)))
+    assert "its bitmap reaches" in (await refusal_of(rig.disks)).cause
+    assert await contents(rig.disks, replace(MANUAL, read_only=True)) == rig.model

@@ -26,7 +26,7 @@ def rewrite_superblock(disk, **fields):
         disk.poke(SUPERBLOCK_OFFSET, encode_superblock(replace(superblock, **fields)))
 
 
-async def judge(state, layout, policy, random):
+async def judge(state, layout, random):
     """`state` is a cut whose volatile changes have met their fate. Returns what became of it."""
     disks = [disk.visible() for name, disk in state.disks.items() if name not in state.absent]
     if not state.lost and layout.level not in ("3", "sspiral") and random.random() < 0.15:
@@ -42,11 +42,11 @@ async def judge(state, layout, policy, random):
         require(not any(disk.changes for disk in disks), "a refusal has written")
         blank = {disk.name for disk in disks if (await probe(disk)).is_blank}
         if blank and state.absent:  # it could be the absent member, so the operator must choose
-            return await judge(replace(state, absent=state.absent | blank), layout, policy, random)
+            return await judge(replace(state, absent=state.absent | blank), layout, random)
         if "dirty and degraded" not in refusal.summary:
             require(not survives(layout, state.lost), f"it does not start: {refusal}")
             return "too few members"
-        require(policy == "bitmap" and not state.is_protected, f"it needs force: {refusal}")
+        require(not state.is_protected, f"it needs force: {refusal}")
         return await _judge_forced(state, disks, refusal, random)
     lost = array.engine.roster.lost_slots
     require(lost <= state.lost, f"it has dropped slots {set(lost - state.lost)} for no reason")
