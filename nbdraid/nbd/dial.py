@@ -66,7 +66,9 @@ class _Dialler(asyncio.BufferedProtocol, Generic[_P]):
         self._proceed(self._handshake.receive(self._buffer[:nbytes]))
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._fail(exc or ProtocolError("the server closed the connection during the handshake"))
+        # An OSError, like a refusal: it is what a proxy does when the server behind it is down.
+        closed = ConnectionError("the server closed the connection during the handshake")
+        self._fail(exc or closed)
 
     def _fail(self, error: Exception) -> None:
         if not self.outcome.done():

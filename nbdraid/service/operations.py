@@ -21,6 +21,7 @@ from nbdraid.disk.file import create_image
 from nbdraid.service.control import Method
 from nbdraid.service.folder import link_member, unlink_member, unused_path
 from nbdraid.service.names import absolute_name, canonical_name
+from nbdraid.service.retry import Retrier
 from nbdraid.service.rpc import Param
 from nbdraid.service.sources import Access, close_all, open_member
 
@@ -31,7 +32,8 @@ Join = Callable[[Disk], Awaitable[Member]]
 
 
 class Operations:
-    def __init__(self, array: Array, folder: str | None, access: Access) -> None:
+    def __init__(self, array: Array, folder: str | None, access: Access, retrier: Retrier) -> None:
+        self._retrier = retrier
         self._array, self._members, self._folder = array, array.members, folder
         self._access = replace(access, allow_unreachable=False)
 
@@ -52,7 +54,7 @@ class Operations:
         }
 
     async def status(self) -> Result:
-        return self._array.status()
+        return self._array.status() | {"retrying": self._retrier.status()}
 
     async def fail(self, slot: int, force: bool = False) -> Result:
         member = self._members.at(slot)
@@ -129,6 +131,7 @@ class Operations:
             (finding,) = await probe_all([disk], self._access.timeout_seconds)
             if finding.read_error:
                 raise refusal(f"cannot add {name}", finding.read_error, "pick another")
+            (disk,) = await self._retrier.owner.vet([disk])
             if self._folder is None:
                 note = "name it among the members whenever you serve this array again"
             elif made is None:
