@@ -271,11 +271,22 @@ class Life:
     async def _do_fill(self):
         member = self._random.choice(self._roster.carriers())
         slot, origin = member.slot, member.data_offset
-        member.disk.on_no_space = lambda c: self._weaken(slot, c.start - origin, c.end - c.start)
+
+        def on_no_space(change):
+            if change.start >= origin:
+                self._weaken(slot, change.start - origin, change.end - change.start)
+                per_stripe = self._roster.layout.stripe_bytes // SECTOR
+                for stripe in {sector // per_stripe for sector in self._claimed}:
+                    self._weaken_stripes(stripe, stripe + 1)  # the rest of the same request
+
+        member.disk.on_no_space = on_no_space
         return member
 
     def _weaken(self, slot, offset, length):
         layout, span = self._roster.layout, (offset, offset + length)
-        for first, beyond in stripes_touching(layout, slot, [span], (0, layout.stripes)):
-            size = layout.stripe_bytes
-            self._promise.fragile |= set(sectors_of(first * size, (beyond - first) * size))
+        for stripes in stripes_touching(layout, slot, [span], (0, layout.stripes)):
+            self._weaken_stripes(*stripes)
+
+    def _weaken_stripes(self, first, beyond):
+        size = self._roster.layout.stripe_bytes
+        self._promise.fragile |= set(sectors_of(first * size, (beyond - first) * size))
