@@ -172,3 +172,22 @@ def test_shutdown_with_a_frozen_member_and_a_long_timeout(node):
     with head(nodes) as server:
         assert "waiting to see" not in server.log
         assert io(server, "read -P 3 0 1M")
+
+
+def test_a_spare_comes_back_and_keeps_the_slot_that_it_then_takes(node):
+    nodes = create([node(), node()], 1)
+    spare = node()
+    with head(nodes) as server:
+        server.call("add", member=spare.uri)
+        spare.kill()
+        wait_for(lambda: retries(server))
+        spare.start()
+        wait_for(lambda: states(server) == ["active", "active", "spare"])
+        assert io(server, "write -P 6 0 1M")
+        nodes[0].kill()
+        wait_for(lambda: server.status()["members"][0]["path"] == spare.uri)
+        nodes[0].start()
+        wait_for(lambda: "its slot has been filled" in server.log)
+        until_state(server, "optimal")
+        nodes[1].kill()
+        assert io(server, "read -P 6 0 1M")

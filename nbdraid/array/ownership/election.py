@@ -110,7 +110,7 @@ async def watch(
 ) -> None:
     """Raise InUseError as soon as a pulse changes. One that stops answering gets an `error`."""
     seconds = max(holder.lease_ms for holder in holders) / 1000 * leases
-    log.info("waiting to see if the owner lives", owner=describe(holders[0]), seconds=seconds)
+    log.warning("waiting to see if the owner lives", owner=describe(holders[0]), seconds=seconds)
     until = now() + seconds
 
     async def watch_one(seen: Sighting) -> None:
