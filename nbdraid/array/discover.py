@@ -64,7 +64,7 @@ class Piece:
         gaps = RangeSet()
         for low, high in self.image.gaps.within(origin, origin + end):
             gaps.add(low - low % SECTOR_BYTES - origin, high + -high % SECTOR_BYTES - origin)
-        gaps.add(max(stored_bytes, 0), end)
+        gaps.add(max(stored_bytes - stored_bytes % SECTOR_BYTES, 0), end)
         return gaps
 
     def padded(self, size_bytes: int | None = None) -> Finding:

@@ -89,7 +89,8 @@ def _members(array: Facts) -> list[str]:
 
 
 def _verdict(array: Facts, has_strays: bool) -> list[str]:
-    lines = [f"  Data:   {_data(array)}"]
+    lines = [f"  Holds:  {array['contents']}"] if array["contents"] else []
+    lines.append(f"  Data:   {_data(array)}")
     lines += [f"  {key.title() + ':':7} {array[key]}" for key in ("cause", "action") if array[key]]
     if array["command"]:
         lines.append(f"  Next:   {array['command']}")

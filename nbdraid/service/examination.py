@@ -14,16 +14,19 @@ from typing import Any
 from nbdraid.array.assemble import Options, vet
 from nbdraid.array.coverage import Loss, loss_of
 from nbdraid.array.discover import Group, Piece, group, matching
+from nbdraid.array.engine import Engine
 from nbdraid.array.load import Loaded, load
 from nbdraid.array.member import Member, State
 from nbdraid.array.probe import used_bytes
 from nbdraid.array.report import RANGES_SHOWN_MAX, doubtful_ranges
+from nbdraid.array.roster import Roster
 from nbdraid.array.stated import MISSING
 from nbdraid.array.survey import Seat, Survey, survey
 from nbdraid.array.watchdog import Watchdog
 from nbdraid.errors import OperatorError
 from nbdraid.layout import layout_from_md, level_from_md
 from nbdraid.nbd.uri import is_uri
+from nbdraid.ondisk import signatures
 from nbdraid.ondisk import superblock as md
 from nbdraid.ranges import RangeSet
 from nbdraid.service import sources
@@ -41,11 +44,18 @@ class Trial:
     found: Survey | None = None
     loaded: Loaded | None = None
     refusal: OperatorError | None = None
+    contents: str | None = None
 
 
 async def examine(names: Sequence[str]) -> Facts:
-    pile = sort_names([path for name in names for path in _expanded(name)])
-    others = [
+    paths, others = [], []
+    for name in names:
+        try:
+            paths += sources.candidates_in(name) if os.path.isdir(name) else [name]
+        except OperatorError as error:
+            others.append(_other(name, f"a folder that cannot be listed: {error.cause}"))
+    pile = sort_names(paths)
+    others += [
         _other(name, "a ddrescue map that is named after none of the images, so it is not applied")
         for name in pile.orphan_maps
     ]
@@ -71,10 +81,6 @@ async def examine(names: Sequence[str]) -> Facts:
             others.append(_other(_label(source, piece), piece.why_no_member, is_fault=is_fault))
         others += [_other(source.name, problem) for problem in source.image.problems]
     return {"arrays": arrays, "others": others}
-
-
-def _expanded(name: str) -> list[str]:
-    return sources.candidates_in(name) if os.path.isdir(name) else [name]
 
 
 def _other(path: str, note: str, *, is_fault: bool = False) -> Facts:
@@ -106,6 +112,7 @@ async def _array(array: Group, groups: list[Group], found: list[Source]) -> Fact
     held = {facts["slot"] for facts in members if facts["state"] != "copy"}
     facts = _shape(array) | {
         "size": trial.found.layout.size_bytes if trial.found else None,
+        "contents": trial.contents,
         "members": members,
         "missing_slots": [slot for slot in range(array.newest.raid_disks) if slot not in held],
         "stated_command": _stated_command(array, members),
@@ -139,11 +146,22 @@ async def _try(pieces: list[Piece], *, is_forced: bool) -> Trial:
         trial.found = survey([piece.padded() for piece in pieces], force=is_forced)
         trial.loaded = await load(trial.found, members.append)
         await vet(trial.found, trial.loaded, Options(read_only=True, force=is_forced))
+        trial.contents = await _contents(trial.loaded.roster)
     except OperatorError as error:
         trial.refusal = error
     finally:
         watchdog.stop()
     return trial
+
+
+async def _contents(roster: Roster) -> str | None:
+    """What the start of the array looks like, which tells the user what tool comes next."""
+    size_bytes = roster.layout.size_bytes
+    for length in (signatures.HEAD_BYTES, 4096):  # most marks are in the first page
+        with suppress(OSError):
+            head = await Engine(roster, read_only=True).read(0, min(length, size_bytes))
+            return signatures.identify(head, b"", size_bytes)
+    return None
 
 
 def _level_and_layout(sb: md.Superblock) -> tuple[str, str]:

@@ -28,6 +28,7 @@ from nbdraid.ondisk.overlay import (
     encode_overlay_header,
 )
 from nbdraid.ranges import Range, RangeSet
+from nbdraid.service.rescue import is_overlay
 
 MAP_STEP_BYTES = 1 << 18
 _MAP_UNIT_BYTES = 8 * SECTOR_BYTES  # of the array, for each byte of the map
@@ -189,7 +190,8 @@ def _prepare_file(path: str, header: OverlayHeader, members: Sequence[str]) -> b
     if not os.path.exists(path):
         create_image(path, header.file_bytes)
         return True
-    if any(os.path.exists(member) and os.path.samefile(path, member) for member in members):
+    is_named = any(os.path.exists(each) and os.path.samefile(path, each) for each in members)
+    if is_named and not is_overlay(path):  # a glob picks up the overlay of an earlier run
         raise _refusal(path, "it is one of the members")
     status = os.stat(path)
     if not stat.S_ISREG(status.st_mode):

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import re
+import stat
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -48,6 +49,8 @@ def sort_names(names: Sequence[str]) -> Sorted:
             maps.append(name)
         elif rescue.is_overlay(name):
             result.passed_over[name] = "an overlay"
+        elif len(names) > 1 and (os.path.isdir(name) or _is_socket(name)):
+            result.passed_over[name] = "a folder or a socket"
         else:
             result.images.append(name)
     images = [split_partition(name)[0] for name in result.images if maps]
@@ -56,6 +59,13 @@ def sort_names(names: Sequence[str]) -> Sorted:
         name for name in maps if os.path.realpath(name) not in used and not name.endswith(".bak")
     ]
     return result
+
+
+def _is_socket(name: str) -> bool:
+    try:
+        return stat.S_ISSOCK(os.stat(name).st_mode)
+    except (OSError, ValueError):
+        return False
 
 
 def split_partition(name: str) -> tuple[str, int | None]:

@@ -55,6 +55,13 @@ async def open_array(
     pile = sort_names(names)
     pile.warn_of_orphans()
     slots = pile.images
+    if recovery.geometry and pile.passed_over:  # leaving it out would shift the slots after it
+        name, what = next(iter(pile.passed_over.items()))
+        raise OperatorError(
+            f"cannot use {name} as a member",
+            cause=f"it is {what}",
+            action="name only the members, in slot order; their maps are found beside them",
+        )
     images, numbers = by_image([n for n in slots if n != MISSING or not recovery.geometry])
     if recovery.array is not None and not options.read_only:
         images = await _holding(images, recovery.array, access)
