@@ -3,8 +3,6 @@
 import shutil
 from contextlib import ExitStack
 
-import pytest
-
 from tests.support.mounts import loop_device
 from tests.support.nbd_client import FLUSH, TRIM
 from tests.support.server import run
@@ -12,11 +10,10 @@ from tests.system.members import blank
 from tests.system.subject import KIB, MIB, Subject
 
 
-@pytest.mark.parametrize("sector_bytes", [512, 4096])
-def test_life_of_an_array_on_used_devices(short_tmp, sector_bytes):
+def test_life_of_an_array_on_used_devices(short_tmp):
     with ExitStack() as stack:
         array, devices = Subject(short_tmp), []
-        for index in range(4):
+        for index, sector_bytes in enumerate([512, 4096, 512, 4096]):
             image = short_tmp / f"device{index}"
             image.write_bytes(bytes(MIB) + array.random.randbytes(3 * MIB))
             devices.append(stack.enter_context(loop_device(image, sector_bytes=sector_bytes)))

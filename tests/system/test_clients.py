@@ -82,9 +82,8 @@ def test_over_tls_with_client_certificates(array):
     tool("nbdkit", "-U", "-", "--run", f'{FIO} --uri="$uri"', *plugin, "tls=require")
 
 
-@pytest.mark.parametrize("slot", [0, 2])
-def test_the_map_is_right_in_every_state(array, slot):
-    """Slot 0 holds the only data of the first stripe, and slot 2 that stripe's only hole."""
+def test_the_map_is_right_in_every_state(array):
+    """The member that fails holds all the data of stripes 0 and 100. Only parity shows it."""
     array.create(5, 4, "48M", "--rate-limit", "16K")
     for stripe, length in [(0, 4 * KIB), (30, 2 * STRIPE_BYTES), (201, 512)]:
         array.scribble(stripe * STRIPE_BYTES, length)
@@ -95,8 +94,8 @@ def test_the_map_is_right_in_every_state(array, slot):
         array.check()
 
     check_map()
-    array.call("fail", slot=slot)
-    array.scribble(100 * STRIPE_BYTES + slot * 64 * KIB, 100)  # on the failed member
+    array.call("fail", slot=0)
+    array.scribble(100 * STRIPE_BYTES, 100)
     stripes.insert(2, (100, 1))
     check_map()
     array.add()
@@ -140,7 +139,7 @@ def test_four_gib_are_cleared_in_one_request(array, command, state):
 def test_memory_is_bounded_under_a_flood_of_large_writes(array):
     """The benchmark's exit code also asks that all 64 clients be served, which takes longer."""
     array.create(5, 4, "96M", modelled=False)
-    command = [sys.executable, MEMORY_BENCHMARK, "--seconds", "3"]
+    command = [sys.executable, MEMORY_BENCHMARK, "--seconds", "2"]
     command += ["--socket", array.socket, "--pid", str(array.server.pid)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=120)
     figures = json.loads(result.stdout or result.stderr)

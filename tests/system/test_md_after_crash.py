@@ -127,8 +127,9 @@ def test_crashed_arrays_pass_between_md_and_us(short_tmp, subtests):
 
     cases = {"journal": journal_outlived_by_md, "dirty and degraded": dirty_and_degraded}
     cases["failed just before"] = failed_just_before_the_crash
-    cases["our journalled raid5"] = case(md_resyncs_ours, 5, 3, "--consistency", "journal")
-    for level, members in [(1, 2), (5, 3), (6, 4), (10, 4)]:
+    cases["our journalled raid6"] = case(md_resyncs_ours, 6, 4, "--consistency", "journal")
+    cases["md's raid6"] = case(we_resync_mds, 6, 4)
+    for level, members in [(1, 2), (5, 3), (10, 4)]:
         cases[f"our raid{level}"] = case(md_resyncs_ours, level, members)
         cases[f"md's raid{level}"] = case(we_resync_mds, level, members)
     run_cases(cases, short_tmp, subtests)

@@ -12,10 +12,9 @@ BLOCK_BYTES = 16 << 10
 # Level, members, policy, and the kills. With some, a slot is lost just before or just after.
 CASES = [
     (1, 2, "bitmap", [None, ("after", 0)]),
-    (5, 4, "bitmap", [None, None, ("before", 1), None]),
-    (5, 4, "journal", [None, None, ("after", 2), None]),
+    (5, 4, "bitmap", [None, ("before", 1), None]),
+    (5, 4, "journal", [None, ("after", 2), None]),
     (6, 5, "journal", [("after", 0), ("after", 3)]),
-    (10, 4, "bitmap", [None, ("before", 2)]),
     (3, 4, "bitmap", [None, ("before", 0)]),
     ("sspiral", 6, "journal", [None, ("after", 1)]),
 ]

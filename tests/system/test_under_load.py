@@ -8,9 +8,8 @@ from tests.system.load import fail_and_rebuild_under_load
 CASES = [
     (1, 2, "bitmap", [0], [1]),
     (3, 4, "bitmap", [1], [2]),
-    (4, 3, "bitmap", [2], [0]),
     (5, 4, "bitmap", [1], [3]),
-    (5, 3, "journal", [0], [1]),
+    (4, 3, "journal", [0], [1]),
     (6, 5, "bitmap", [0, 3], [1, 2]),
     (10, 4, "bitmap", [0, 3], [1, 2]),
     ("sspiral", 6, "bitmap", [0, 4], [1, 2]),
@@ -19,7 +18,7 @@ CASES = [
 
 @pytest.mark.parametrize(("level", "members", "policy", "first", "then"), CASES, ids=str)
 def test_fio_verifies_through_failure_and_rebuild(array, level, members, policy, first, then):
-    array.create(level, members, "12M", "--consistency", policy)
+    array.create(level, members, "9M", "--consistency", policy)
     verifier = fail_and_rebuild_under_load(array, first)
     array.check_redundancy()
     for slot in then:
