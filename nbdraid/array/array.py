@@ -41,6 +41,8 @@ class Array:
         self.try_read, self.try_write = engine.inline.try_read, engine.inline.try_write
         self.read, self.write, self.flush = engine.read, engine.write, engine.flush
         self.tenure: Tenure | None = None
+        # What is known of incomplete images, for the status. It holds until the roster changes.
+        self.remarks: dict[str, object] = {}
         self._watchdog: Watchdog | None = None
         self._sweeper: asyncio.Task[None] | None = None
         self._closing = asyncio.Event()
@@ -91,6 +93,7 @@ class Array:
         task, scrub = self.maintenance.current(), self.maintenance.last_scrub
         tenure = self.tenure.status() if self.tenure else {}
         return report(self.engine.roster, self.identity) | {
+            **({} if self.engine.roster.changes else self.remarks),
             **tenure,
             "task": task and task.progress(),
             "scrub": scrub and asdict(scrub),

@@ -55,7 +55,7 @@ def describe_ranges(ranges: RangeSet, shown: int = 20) -> str:
     return f"{', '.join(spans[:shown])}{rest} ({ranges.total():,} bytes in all)"
 
 
-def _listed(ranges: RangeSet) -> list[dict[str, int]]:
+def listed(ranges: RangeSet) -> list[dict[str, int]]:
     return [{"offset": start, "length": end - start} for start, end in ranges][:RANGES_SHOWN_MAX]
 
 
@@ -71,7 +71,7 @@ def _member(member: Member) -> dict[str, object]:
         "latency_seconds": member.latency_seconds,
         "waits": member.waits,
         "wait_seconds": member.wait_seconds,
-        "bad_ranges": _listed(member.bad),
+        "bad_ranges": listed(member.bad),
         "faults": getattr(member.disk, "faults", []),
     }
 
@@ -143,8 +143,8 @@ def report(roster: Roster, identity: Identity) -> dict[str, object]:
         "parity_backend": parity.BACKEND,
         "tolerates": max(tolerance(layout, roster.lost_slots), 0),
         "unsynced_bytes": roster.unsynced.total() * layout.stripe_bytes,
-        "at_risk": _listed(doubtful_ranges(roster)),
-        "lost": _listed(lost),
+        "at_risk": listed(doubtful_ranges(roster)),
+        "lost": listed(lost),
         "task": None,
         "scrub": None,
         "members": [_member(m) for m in (*roster.slots, *roster.replacements.values(), *spares)],

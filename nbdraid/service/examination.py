@@ -18,7 +18,7 @@ from nbdraid.array.engine import Engine
 from nbdraid.array.load import Loaded, load
 from nbdraid.array.member import Member, State
 from nbdraid.array.probe import used_bytes
-from nbdraid.array.report import RANGES_SHOWN_MAX, doubtful_ranges
+from nbdraid.array.report import doubtful_ranges, listed
 from nbdraid.array.roster import Roster
 from nbdraid.array.stated import MISSING
 from nbdraid.array.survey import Seat, Survey, survey
@@ -28,7 +28,6 @@ from nbdraid.layout import layout_from_md, level_from_md
 from nbdraid.nbd.uri import is_uri
 from nbdraid.ondisk import signatures
 from nbdraid.ondisk import superblock as md
-from nbdraid.ranges import RangeSet
 from nbdraid.service import sources
 from nbdraid.service.names import canonical_name
 from nbdraid.service.pile import Source, by_image, look_through, sort_names
@@ -268,15 +267,11 @@ def _verdict(trial: Trial, plain: Trial, pieces: list[Piece]) -> Facts:
     return {
         "data": "partial" if is_partial else "doubtful" if trial.is_forced else "complete",
         "lost_bytes": None if is_cut_off else loss.total_bytes,
-        "lost": _listed(loss.ranges),
+        "lost": listed(loss.ranges),
         "at_risk_bytes": doubtful_bytes if trial.is_forced else 0,
         "cause": cause,
         "action": action,
     }
-
-
-def _listed(ranges: RangeSet) -> list[dict[str, int]]:
-    return [{"offset": start, "length": end - start} for start, end in ranges][:RANGES_SHOWN_MAX]
 
 
 def _stated_command(array: Group, members: list[Facts]) -> str | None:

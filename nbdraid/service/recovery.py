@@ -19,7 +19,7 @@ from nbdraid.array.coverage import loss_of
 from nbdraid.array.discover import Group, Piece, choose, group
 from nbdraid.array.ownership.owner import Owner
 from nbdraid.array.probe import Finding, title_of
-from nbdraid.array.report import describe_ranges
+from nbdraid.array.report import listed
 from nbdraid.array.stated import MISSING, Geometry, arrange, assemble_stated
 from nbdraid.array.survey import UNCHANGED
 from nbdraid.disk.base import Disk
@@ -278,9 +278,13 @@ def _tell_gaps(array: Array, extents: dict[str, tuple[Piece, int]]) -> None:
         return
     loss = loss_of(roster, gaps, trust_unsynced=roster.trusts_unsynced)
     if loss.total_bytes:
-        first = describe_ranges(loss.ranges, 5).partition(" (")[0]
-        log.warning("some data is lost, and gives EIO", lost_bytes=loss.total_bytes, ranges=first)
-    else:
+        lost = listed(loss.ranges)
+        effect = f"reads give EIO in {loss.total_bytes:,} bytes, the first at {lost[0]['offset']}"
+        log.warning("some data is lost", effect=effect)
+        if roster.survives:
+            cause, action = "too many images lack the same parts", "rescue more of any of them"
+            array.remarks = {"cause": cause, "consequence": effect, "action": action, "lost": lost}
+    elif gaps:
         log.info("the other members make up for every gap")
     if roster.layout.level == "linear" and not roster.survives:
         log.warning("the array is cut off where its first missing member starts")

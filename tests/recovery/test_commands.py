@@ -8,6 +8,7 @@ import subprocess
 
 from tests.recovery.opening import digests, overwrite, punch
 from tests.recovery.zoo import MIB, PATTERN
+from tests.support.guest import run_guest
 from tests.support.mounts import as_root, small_tmpfs
 from tests.support.server import make_array, run, serve, snapshot
 
@@ -82,6 +83,26 @@ def test_a_user_who_is_not_root_on_read_only_media_with_an_overlay(zoo, short_tm
         assert (short_tmp / "scratch").stat().st_uid != 0
         assert digests(disks) == digests(zoo.members("last-0.90"))
         assert json.loads(run("status", media, "--json").stdout)["state"] == "optimal"
+
+
+def test_a_filesystem_is_repaired_and_changed_in_the_overlay_alone(zoo, tmp_path):
+    disks = zoo.members("nas")[1:]
+    before = digests(disks)
+    script = """
+        set -e
+        nbd-client $NBD_HOST $NBD_PORT /dev/nbd0
+        e2fsck -fy /dev/nbd0
+        mount /dev/nbd0 /mnt; mv /mnt/photo /mnt/found; umount /mnt
+        nbd-client -d /dev/nbd0
+    """
+    arguments = [*disks, "--array", "data", "--overlay", tmp_path / "scratch"]
+    with serve(*arguments) as server:
+        run_guest(script, nbd_socket=server.socket)
+    with serve(*arguments) as server:
+        (tmp_path / "volume").write_bytes(copied(server))
+    tool("e2fsck", "-fn", tmp_path / "volume")
+    assert tool("debugfs", "-R", "cat /found", tmp_path / "volume") == PATTERN[:1_000_000]
+    assert digests(disks) == before
 
 
 def test_a_stated_geometry(zoo):

@@ -61,6 +61,8 @@ async def test_examine_names_exactly_the_sectors_that_give_eio(zoo, name):
     lost, array = await unreadable(members, zoo.contents(name)), await examined(members)
     assert lost and lost == lost_in(array)
     assert (array["data"], array["lost_bytes"]) == ("partial", lost.total())
+    async with opened(members) as result:
+        assert lost_in(result.array.status()) == lost
 
 
 def test_a_huge_loss_is_counted_and_not_walked():
