@@ -27,9 +27,9 @@ def kill_under_load(array, seed):
     idle = array.writes()
     with start_fio(array, *options, "--time_based", "--runtime=100", f"--randseed={seed}") as load:
         try:
-            array.wait(lambda _: array.writes() > idle + 100)
+            array.wait(lambda _: array.writes() > idle + 50)
             witness.start()
-            array.wait(lambda _: witness.acknowledged > 100 or not witness.is_alive())
+            array.wait(lambda _: witness.acknowledged > 50 or not witness.is_alive())
             assert witness.is_alive() and load.poll() is None
             array.kill()
         finally:
@@ -45,6 +45,9 @@ def test_nothing_acknowledged_is_lost(array, level, members, policy, losses):
         when, slot = loss or (None, None)
         if when == "before":
             array.call("fail", slot=slot)
+        if loss or seed > 1:
+            # At full speed a kill seldom falls between the writes to one stripe.
+            array.call("inject", slot=members - 1, kind="delay", ms=10)
         witness = kill_under_load(array, seed)
         if when == "after":
             array.members[slot].unlink()
