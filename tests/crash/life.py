@@ -48,12 +48,20 @@ class Life:
         self._is_doomed = False  # one member too many has gone
         self._claimed = set()  # sectors that a client is using
 
-    async def run(self):
+    async def run(self, layout):
         random = self._random
         present = [disk for name, disk in self._disks.items() if name not in self._start.absent]
         if self._start.absent:
             present = [disk for disk in present if not (await probe(disk)).is_blank]
-        self._array = await assemble(random.sample(present, len(present)), OPTIONS)
+        if "unplug" in self._actions and random.random() < 0.25:
+            delay = random.random() * 0.1
+            asyncio.get_running_loop().call_later(delay, self._unplug_in_recovery, layout)
+        try:
+            self._array = await assemble(random.sample(present, len(present)), OPTIONS)
+        except OperatorError:
+            if not self.done:
+                raise
+            return self._witness()
         self._roster = self._array.engine.roster
         self._roster.listeners.append(self._observe)
         self._phase = "serving"
@@ -219,6 +227,13 @@ class Life:
             image.poke(size_bytes - 16384, self._random.randbytes(16384))
         self._disks[name] = self._plug(Frozen(image))
         return self._disks[name]
+
+    def _unplug_in_recovery(self, layout):
+        name = self._random.choice(list(self._disks))
+        lost = self._lost | self._slots.get(name, frozenset())
+        if self._phase == "recovery" and survives(layout, lost):
+            self._disks[name].is_broken, self._lost = True, lost
+            self.done.append("unplug in recovery")
 
     async def _do_fail(self):
         if member := self._victim():

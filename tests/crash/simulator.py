@@ -1,6 +1,6 @@
 """The power-cut simulator. A seed is a chain of lives, each starting from a crash of the last.
 
-python -m tests.crash.simulator SEED [BEYOND]    replays one seed, or runs a range of them
+python -m tests.crash.simulator SEED [SHARE]    replays one seed
 """
 
 import logging
@@ -130,7 +130,7 @@ class Simulation:
             self._explained(f"life {number}"),
             mock.patch("nbdraid.array.walk.STEP_STRIPES_MAX", 2),
         ):
-            clock.run(life.run())
+            clock.run(life.run(self.layout))
         self.tally.update(life.done)
         sequels = []
         draws = [(i, cut, n) for i, cut in enumerate(life.cuts) for n in range(draws_at(cut))]
@@ -181,11 +181,10 @@ class Simulation:
         except Exception as error:
             spec = self.spec
             error.add_note(f"RAID {spec.level} of {spec.members}, {spec.consistency}: {where}")
-            error.add_note(f"replay with: python -m tests.crash.simulator {self.seed}")
+            error.add_note(f"replay with: python -m tests.crash.simulator {self.seed} {self.share}")
             raise
 
 
 if __name__ == "__main__":
-    first = int(sys.argv[1])
-    seeds = range(first, int(sys.argv[2]) if sys.argv[2:] else first + 1)
-    print(dict(sum((Simulation(seed).run() for seed in seeds), Counter())))
+    share = float(sys.argv[2]) if sys.argv[2:] else 1
+    print(dict(Simulation(int(sys.argv[1]), share=share).run()))

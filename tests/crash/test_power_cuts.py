@@ -18,18 +18,21 @@ def tally_of(seeds, **settings):
     return sum((Simulation(seed, **settings).run() for seed in seeds), Counter())
 
 
-def test_every_cut_point_of_a_round():
-    tally = tally_of(range(ROUND + ROUND // 4))
+@pytest.mark.timeout(900)  # about 80 seconds of CPU, on a machine that may be shared
+def test_the_promise_holds():
+    tally = tally_of(range(ROUND))
+    # Faults that need a rare order of events show sooner in a few cuts of many workloads.
+    tally += tally_of(range(ROUND, 6 * ROUND), share=0.08)
     assert tally["states"] >= 10_000
-    expected = [*ACTIONS, *OUTCOMES, *(f"during {phase}" for phase in PHASES)]
+    expected = [*ACTIONS, "unplug in recovery", *OUTCOMES, *(f"during {p}" for p in PHASES)]
     assert [name for name in expected if not tally[name]] == []
 
 
-@pytest.mark.parametrize("number", range(1, 200 if IS_SOAK else 6))
-def test_further_rounds(number):
-    """Outside a soak, a few cut points of many workloads find more than all those of a few."""
-    seeds = range(number * ROUND, (number + 1) * ROUND)
-    assert tally_of(seeds, share=1 if IS_SOAK else 0.05)["states"] >= 200
+if IS_SOAK:
+
+    @pytest.mark.parametrize("number", range(1, 200))
+    def test_soak(number):
+        assert tally_of(range(number * ROUND, (number + 1) * ROUND))["states"] >= 5000
 
 
 def test_a_seed_replays_exactly():
