@@ -28,6 +28,7 @@ from nbdraid.array.routes import Routes
 from nbdraid.disk.base import Buffer
 from nbdraid.layout import tolerance
 from nbdraid.plan.rules import Operation, is_exclusive
+from nbdraid.ranges import RangeSet
 
 log = structlog.get_logger()
 
@@ -177,15 +178,25 @@ class Engine:
                 roster.changed()  # from here on the journal can stand in for a resync
 
     async def write_back(self, damaged: list[Job]) -> None:
-        """Rewrite the cells that these jobs could not read. The client's request is done."""
+        """Rewrite the pages that these jobs could not read. The client's request is done."""
         for job in damaged if not self.read_only else ():
             start = job.start // PAGE_BYTES * PAGE_BYTES
             end = min(-(-job.end // PAGE_BYTES) * PAGE_BYTES, self.layout.unit_bytes)
-            repair = Job(job.stripe, (job.placement, job.base), start, end, targets=job.erased)
-            with contextlib.suppress(OSError):
-                await self.change(job.stripe, job.stripe + 1, partial(self.restore_locked, repair))
+            pages = Job(job.stripe, (job.placement, job.base), start, end)
             for cell in job.erased:
+                with contextlib.suppress(OSError):
+                    await self._rewrite_pages(pages, cell)
                 self._count_read_error(self.layout.placements[job.placement].slots[cell])
+
+    async def _rewrite_pages(self, job: Job, cell: int) -> None:
+        """A page that can be read stays: it may be right where the others are silently wrong."""
+        rows = RangeSet([(job.start, job.end)])
+        if job.end - job.start > PAGE_BYTES:
+            rows = await self.executor.unreadable_rows(job, cell, PAGE_BYTES)
+        for span in rows:
+            repair = job.part(*span)
+            repair.targets = frozenset({cell})
+            await self.change(job.stripe, job.stripe + 1, partial(self.restore_locked, repair))
 
     async def restore_locked(self, job: Job) -> bool:
         """Rewrite the job's targets from the other cells. Returns whether all of it could be."""
@@ -200,6 +211,8 @@ class Engine:
     def _count_read_error(self, slot: int) -> None:
         member, now = self.roster.slots[slot], time.monotonic()
         recent = self._read_errors[member]
+        if len(recent) >= member.errors:  # the error was that of the slot's last holder
+            return
         recent.append(now)
         while recent[0] < now - 60:
             recent.popleft()
@@ -209,8 +222,15 @@ class Engine:
             )
         if len(recent) > READ_ERRORS_PER_MINUTE_MAX:
             recent.popleft()
-            if tolerance(self.layout, self.roster.lost_slots | {slot}) > 0:
+            if self._can_do_without(member, slot):
                 member.fail(f"more than {READ_ERRORS_PER_MINUTE_MAX} read errors in a minute")
+
+    def _can_do_without(self, member: Member, slot: int) -> bool:
+        """Whether every stripe would still have redundancy."""
+        roster = self.roster
+        if roster.unsynced or any(other.bad for other in roster.carriers() if other is not member):
+            return False
+        return tolerance(self.layout, roster.lost_slots | {slot}) > 0
 
     async def settled(self) -> None:
         """Wait until the roster is durable. Raises OSError if it cannot be made so."""

@@ -19,6 +19,7 @@ from nbdraid.array.routes import Access, Chooser, Route
 from nbdraid.disk.base import Buffer
 from nbdraid.parity import combine
 from nbdraid.plan.rules import Fault, Reaction, react
+from nbdraid.ranges import RangeSet
 
 SECTOR_BYTES = 512
 
@@ -145,6 +146,20 @@ class Executor:
                     run, access = group[0][2]
                     run.unreadable.add(access.cell)
             groups = again
+
+    async def unreadable_rows(self, job: Job, cell: int, step_bytes: int) -> RangeSet:
+        """Which of the job's rows a cell cannot give, to the nearest `step_bytes`.
+
+        One read at a time: a disk can take seconds over each, and all have a deadline.
+        """
+        placement = self._roster.layout.placements[job.placement]
+        member, found = self._roster.slots[placement.slots[cell]], RangeSet()
+        origin = job.base + placement.offsets[cell]
+        for row in range(job.start - job.start % step_bytes, job.end, step_bytes):
+            start, end = max(row, job.start), min(row + step_bytes, job.end)
+            if isinstance(await member.read(origin + start, end - start, uncached=True), OSError):
+                found.add(start, end)
+        return found
 
     def changes(
         self, runs: Iterable[Run], writers: Callable[[int, int], list[Member]] | None = None

@@ -40,6 +40,10 @@ class State(StrEnum):
     MISSING = "missing"
 
 
+def _entries(ranges: RangeSet) -> int:
+    return sum((end - start + 1022) // BAD_ENTRY_BYTES + 1 for start, end in ranges)
+
+
 class Member:
     def __init__(
         self, disk: Disk, *, slot: int | None, state: State, data_offset: int = 0, reason: str = ""
@@ -84,14 +88,17 @@ class Member:
         trial = RangeSet([*self.bad, (start, end)])
         return self._adopt_bad(trial, self.bad_entries_max - BAD_ENTRIES_RESERVED)
 
+    def can_mark_bad(self, ranges: RangeSet) -> bool:
+        trial = RangeSet([*self.bad, *ranges])
+        return _entries(trial) <= max(self.bad_entries_max - BAD_ENTRIES_RESERVED, 0)
+
     def mark_good(self, start: int, end: int) -> bool:
         trial = RangeSet(self.bad)
         trial.remove(start, end)
         return self._adopt_bad(trial, self.bad_entries_max)
 
     def _adopt_bad(self, ranges: RangeSet, entries_max: int) -> bool:
-        entries = sum((end - start + 1022) // BAD_ENTRY_BYTES + 1 for start, end in ranges)
-        if entries > max(entries_max, 0):
+        if _entries(ranges) > max(entries_max, 0):
             return False
         self.bad = ranges
         return True
@@ -102,10 +109,18 @@ class Member:
             return
         self.state, self.reason, self.was_cut_off = State.FAILED, reason, cut_off
         self.on_failure(self)
+        self._release_waiters()
+
+    def supersede(self) -> None:
+        """Another member holds all that it held, so nobody need wait for it any more."""
+        self.state, self.reason = State.STALE, "it was replaced"
+        self._release_waiters()
+
+    def _release_waiters(self) -> None:
         waiting, self._ticks_left = self._ticks_left, {}
         for outcome in waiting:
             if not outcome.done():
-                outcome.set_result(OSError(errno.ENODEV, reason))
+                outcome.set_result(OSError(errno.ENODEV, self.reason))
 
     def tick(self) -> None:
         """Called TICKS_PER_TIMEOUT times in each member timeout."""

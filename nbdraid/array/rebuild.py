@@ -4,23 +4,28 @@ Invariant: a member's cursor moves only while the stripes that it passes are loc
 the member takes every write; ahead of it the member counts as failed.
 """
 
+import asyncio
 import errno
+from collections import defaultdict
 from collections.abc import Iterator
 
 import structlog
 
 from nbdraid.array.bitmap import Bitmap
 from nbdraid.array.engine import Engine
-from nbdraid.array.executor import Run
 from nbdraid.array.geometry import Job, member_spans, whole_stripe
 from nbdraid.array.holes import FILL_STEP_BYTES, PUNCH_STEP_BYTES, data_stripes
 from nbdraid.array.ledger import Change, Retry
-from nbdraid.array.member import Member, State
+from nbdraid.array.member import Member, Outcome, State
 from nbdraid.array.walk import Walk
 from nbdraid.plan.rules import Operation
 from nbdraid.ranges import RangeSet
 
 log = structlog.get_logger()
+
+# The cache takes gigabytes at once, and a flush of those would outlast the member timeout.
+UNFLUSHED_BYTES_MAX = 128 << 20
+FLUSH_POLL_SECONDS = 0.1
 
 
 class Rebuild(Walk):
@@ -34,6 +39,8 @@ class Rebuild(Walk):
         self._marked, self._marks_seen = RangeSet(), 0
         self._choose = engine.routes.restore
         self._damaged: list[Job] = []  # unreadable on a source, but reconstructed
+        self._flushes: list[Outcome[None]] = []
+        self._flushed_bytes = 0
 
     def targets(self) -> list[Member]:
         return [member for member in self.engine.roster.slots if member.state is State.REBUILDING]
@@ -45,6 +52,8 @@ class Rebuild(Walk):
         )
 
     async def step(self) -> None:
+        if not await self._keep_flushed():
+            return
         engine, start = self.engine, self.stripes_done
         await engine.settled()
         targets = [member for member in self.targets() if member.rebuilt_stripes == start]
@@ -62,6 +71,16 @@ class Rebuild(Walk):
                     self._complete(member)
                 engine.roster.changed()
         await engine.settled()
+
+    async def _keep_flushed(self) -> bool:
+        """Flush the targets behind the copy. Returns whether they are keeping up."""
+        if self.worked_bytes - self._flushed_bytes < UNFLUSHED_BYTES_MAX:
+            return True
+        if self._flushes and (await asyncio.wait(self._flushes, timeout=FLUSH_POLL_SECONDS))[1]:
+            return False
+        self._flushes = [member.flush() for member in self.targets()]
+        self._flushed_bytes = self.worked_bytes
+        return True
 
     def _complete(self, member: Member) -> None:
         member.state, member.catching_up = State.ACTIVE, False
@@ -113,7 +132,7 @@ class Rebuild(Walk):
             runs = await executor.prepare(batch, self._choose)
             changes = executor.changes(runs, lambda slot, stripe: [slots[slot]])
             await executor.commit(changes, logged=False)
-            lost += [run for run in runs if run.route.abandons]
+            lost += [(run.job, run.route.abandons) for run in runs if run.route.abandons]
             self._damaged += [run.job for run in runs if run.job.erased and not run.route.abandons]
         self._record_losses(lost, slots)
         self.worked_bytes += len(jobs) * self.layout.unit_bytes
@@ -138,20 +157,29 @@ class Rebuild(Walk):
         await self.engine.executor.commit(changes, logged=False)
         return end
 
-    def _record_losses(self, runs: list[Run], slots: dict[int | None, Member]) -> None:
+    def _record_losses(
+        self, lost: list[tuple[Job, frozenset[int]]], slots: dict[int | None, Member]
+    ) -> None:
         """Mark what could not be reconstructed, and the unreadable ranges that are the cause."""
-        roster = self.engine.roster
-        for run in runs:
-            placement = self.layout.placements[run.job.placement]
-            for cell in run.route.abandons | run.job.erased:
-                slot, origin = placement.slots[cell], run.job.base + placement.offsets[cell]
-                is_target = cell in run.route.abandons
-                member = slots[slot] if is_target else roster.slots[slot]
-                if not member.mark_bad(origin + run.job.start, origin + run.job.end) and is_target:
-                    member.fail("more is unreadable on the others than its bad-block log can list")
-                    raise OSError(errno.EIO, member.reason)
-        if runs:
-            log.error("sectors lost", stripes=sorted({run.job.stripe for run in runs}))
+        roster, marks = self.engine.roster, defaultdict[Member, RangeSet](RangeSet)
+        for job, abandoned in lost:
+            placement = self.layout.placements[job.placement]
+            for cell in abandoned | job.erased:
+                slot, origin = placement.slots[cell], job.base + placement.offsets[cell]
+                member = slots[slot] if cell in abandoned else roster.slots[slot]
+                marks[member].add(origin + job.start, origin + job.end)
+        if not all(m.can_mark_bad(marks[m]) for m in slots.values() if m in marks):
+            # The target is not at fault, and any spare would come to the same place.
+            raise OSError(
+                errno.EIO,
+                "more is unreadable on the other members than the bad-block log can list; "
+                "mend them, or overwrite the lost ranges",
+            )
+        for member, ranges in marks.items():
+            for span in ranges:
+                member.mark_bad(*span)
+        if lost:
+            log.error("sectors lost", stripes=sorted({job.stripe for job, _ in lost}))
             roster.changed()
 
 
@@ -174,4 +202,4 @@ class Replace(Rebuild):
         old, roster.slots[member.slot] = roster.slots[member.slot], member
         del roster.replacements[member.slot]
         roster.retire(old)
-        old.state, old.reason = State.STALE, "it was replaced"
+        old.supersede()

@@ -4,19 +4,22 @@ A wrong cell is located by leaving cells out until the rest agree. That needs tw
 for each wrong one; with fewer, several choices fit and none can be preferred.
 """
 
+import asyncio
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import structlog
 
-from nbdraid.array.engine import Engine
+from nbdraid.array.engine import PAGE_BYTES, Engine
 from nbdraid.array.executor import SECTOR_BYTES, Run
 from nbdraid.array.geometry import Job, array_ranges, whole_stripe
+from nbdraid.array.ledger import Retry
 from nbdraid.array.roster import redundant_cells
 from nbdraid.array.walk import Walk
 from nbdraid.parity import is_zero
 from nbdraid.plan.rules import Operation
+from nbdraid.ranges import RangeSet
 
 log = structlog.get_logger()
 
@@ -86,13 +89,39 @@ class Scrub(Walk):
         """Look again with the stripe to ourselves. `verdicts` names the counts to raise."""
         engine = self.engine
         for batch in engine.batches([whole_stripe(self.layout, stripe)]):
-            for run in await engine.executor.prepare(batch, engine.routes.check, uncached=True):
+            for run in await self._check_closely(batch):
                 if not _agrees(run):
                     verdicts.add("mismatches")
-                    for job, suspects in self._diagnose(run):
+                    for job, suspects in await self._diagnose(run):
                         await self._treat(job, suspects, verdicts)
                 elif self._unusable(run.job):
                     await self._rewrite_unreadable(run.job, verdicts)
+
+    async def _check_closely(self, jobs: list[Job]) -> list[Run]:
+        """Leave a cell out only where it is unreadable, so that its other rows are checked too."""
+        prepare = partial(self.engine.executor.prepare, choose=self.engine.routes.check)
+        runs = []
+        for run in await prepare(jobs, uncached=True):
+            job, edges = run.job, {run.job.start, run.job.end}
+            for cell in job.erased:
+                edges |= await self._unreadable_edges(job, cell)
+            parts = [job.part(start, end) for start, end in pairwise(sorted(edges))]
+            runs += await prepare(parts, uncached=True) if len(parts) > 1 else [run]
+        return runs
+
+    async def _unreadable_edges(self, job: Job, cell: int) -> set[int]:
+        probe, edges = self.engine.executor.unreadable_rows, set[int]()
+        for start, end in await probe(job, cell, PAGE_BYTES):
+            rows = RangeSet([(start, end)])
+            for page in {
+                (start, min(start + PAGE_BYTES, end)),
+                (max(end - PAGE_BYTES, start), end),
+            }:
+                rows.remove(*page)
+                for span in await probe(job.part(*page), cell, SECTOR_BYTES):
+                    rows.add(*span)
+            edges.update(*rows)
+        return edges
 
     async def _rewrite_unreadable(self, job: Job, verdicts: set[str]) -> None:
         engine, pieces = self.engine, [job]
@@ -121,13 +150,17 @@ class Scrub(Walk):
                 pieces.append(piece)
         return pieces
 
-    def _diagnose(self, run: Run) -> list[tuple[Job, list[frozenset[int]]]]:
+    async def _diagnose(self, run: Run) -> list[tuple[Job, list[frozenset[int]]]]:
         """Each stretch of sectors that disagree, with the least sets of cells that explain it."""
         job, found = run.job, list[tuple[Job, list[frozenset[int]]]]()
+        engine, state = self.engine, self.engine.roster.changes
         cells = [read.cell for read in run.route.reads]
         most = max(1, min(len(run.route.computes) // 2, SUSPECTS_MAX))
         for row in range(job.start, job.end, SECTOR_BYTES):
             sector = job.part(row, min(row + SECTOR_BYTES, job.end))
+            await asyncio.sleep(0)  # a wide stripe takes milliseconds for each sector
+            if engine.roster.changes != state:  # the checks would be of other cells than were read
+                raise Retry
             if self._agrees_without(run, sector, frozenset()):
                 continue
             suspects: list[frozenset[int]] = []
