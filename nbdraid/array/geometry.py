@@ -117,10 +117,27 @@ def _add_repeated(spans: RangeSet, span: Range, step: int, count: int) -> None:
             spans.add(start + shift, end + shift)
 
 
+def _top_of_column(layout: Layout, zone: Zone, slot: int) -> int | None:
+    """Where the slot's first cell lies, if it has one for every stripe and they lie end to end."""
+    placements = layout.placements[zone.first_placement : zone.first_placement + zone.period]
+    tops = {
+        p.offsets[p.slots.index(slot)] - turn * layout.unit_bytes if slot in p.slots else None
+        for turn, p in enumerate(placements)
+    }
+    is_column = len(tops) == 1 and zone.advance_bytes == zone.period * layout.unit_bytes
+    return tops.pop() if is_column else None
+
+
 def stripes_touching(layout: Layout, slot: int, spans: list[Range], within: Range) -> RangeSet:
     """At least those stripes of `within` that have a cell in one of the slot's spans."""
     found = RangeSet()
     for zone, low, high in _zones(layout, *within):
+        if (top := _top_of_column(layout, zone, slot)) is not None:
+            for start, end in spans:
+                first, last = ((at - top) // layout.unit_bytes for at in (start, end - 1))
+                origin = zone.first_stripe
+                found.add(max(origin + first, low), min(origin + last + 1, high))
+            continue
         for turn in range(zone.period):
             placement = layout.placements[zone.first_placement + turn]
             if slot not in placement.slots:

@@ -1,5 +1,6 @@
 """An array's status as plain data: its state, the cause, the consequence, and what to do next."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from uuid import UUID
@@ -9,7 +10,7 @@ from nbdraid.array.geometry import array_ranges, stripes_touching, whole_stripe
 from nbdraid.array.member import Member, State
 from nbdraid.array.roster import Roster
 from nbdraid.layout import recoverable, tolerance
-from nbdraid.ranges import RangeSet
+from nbdraid.ranges import Range, RangeSet
 
 RANGES_SHOWN_MAX = 1000
 
@@ -31,22 +32,51 @@ def doubtful_ranges(roster: Roster) -> RangeSet:
     return RangeSet((start * stripe_bytes, end * stripe_bytes) for start, end in stripes)
 
 
-def lost_ranges(roster: Roster) -> RangeSet:
-    """Array bytes that give EIO because of recorded bad ranges."""
-    layout, stripes, lost = roster.layout, RangeSet(), RangeSet()
-    for slot, member in enumerate(roster.slots):
-        for span in member.bad if member.is_live else ():
-            for touched in stripes_touching(layout, slot, [span], (0, layout.stripes)):
-                stripes.add(*touched)
-    for stripe in (stripe for start, end in stripes for stripe in range(start, end)):
-        job = whole_stripe(layout, stripe)
-        for start, end in pairwise(sorted({job.start, job.end} | roster.bad_edges(job))):
-            part, code = job.part(start, end), layout.placements[job.placement].code
-            failed = roster.failed_cells(part)
-            kept = recoverable(code, failed | roster.unreadable_cells(part, failed, trust=False))
-            for unit in set(range(layout.data_units)) - kept:
-                lost.add(*array_ranges(layout, stripe, unit, start, end))
+def lost_ranges(roster: Roster, without: int | None = None) -> RangeSet:
+    """Array bytes that give EIO because of recorded bad ranges, or would `without` that slot.
+
+    The search ends once it has more ranges than are shown.
+    """
+    layout, lost = roster.layout, RangeSet()
+    period = max(zone.period for zone in layout.zones)
+    for start, end in _stretches(roster, period):
+        for stripe in range(start, end):
+            if stripe == start + period:  # the rest repeats what has been seen
+                low, high = start * layout.stripe_bytes, stripe * layout.stripe_bytes
+                if lost.covers(low, high):
+                    lost.add(low, end * layout.stripe_bytes)
+                    break
+                if not lost.overlaps(low, high):
+                    break
+            if len(lost) > RANGES_SHOWN_MAX:
+                return lost
+            for span in _lost_in(roster, stripe, without):
+                lost.add(*span)
     return lost
+
+
+def _stretches(roster: Roster, period: int) -> list[Range]:
+    """The stripes with bad ranges, cut wherever what can be used of them changes."""
+    layout, stripes = roster.layout, RangeSet()
+    edges = {zone.first_stripe for zone in layout.zones}.union(*roster.unsynced)
+    for slot, member in enumerate(roster.slots):
+        edges.add(member.rebuilt_stripes)
+        for span in member.bad if member.is_live else ():
+            for start, end in stripes_touching(layout, slot, [span], (0, layout.stripes)):
+                stripes.add(start, end)
+                edges |= {start, start + period, end - period, end}
+    return [span for pair in pairwise(sorted(edges)) for span in stripes.within(*pair)]
+
+
+def _lost_in(roster: Roster, stripe: int, without: int | None) -> Iterator[Range]:
+    layout, job = roster.layout, whole_stripe(roster.layout, stripe)
+    placement = layout.placements[job.placement]
+    failed = roster.failed_cells(job)
+    failed |= {cell for cell, slot in enumerate(placement.slots) if slot == without}
+    for start, end in pairwise(sorted({job.start, job.end} | roster.bad_edges(job))):
+        erased = failed | roster.unreadable_cells(job.part(start, end), failed, trust=False)
+        for unit in set(range(layout.data_units)) - recoverable(placement.code, erased):
+            yield array_ranges(layout, stripe, unit, start, end)
 
 
 def describe_ranges(ranges: RangeSet, shown: int = 20) -> str:
@@ -98,7 +128,8 @@ def _advice(roster: Roster, lost: RangeSet, read_only: bool) -> tuple[str | None
         return cause, effect, "to accept that parity, restart with: nbdraid serve --force"
     if lost:
         cause = f"{cause}; " * bool(cause) + "some sectors could be neither read nor reconstructed"
-        effect = f"reads give EIO in bytes {describe_ranges(lost, 5)}"
+        extent = "at least " * (len(lost) > RANGES_SHOWN_MAX)
+        effect = f"reads give EIO in {extent}bytes {describe_ranges(lost, 5)}"
         return (
             cause,
             effect,

@@ -53,6 +53,11 @@ class Walk(ABC):
             ahead = max(LOOKAHEAD_MEMBER_BYTES // self.layout.unit_bytes, 1)
             self._looked = range(start, min(start + ahead, self.layout.stripes))
             self._used = await used_stripes(self.engine, start, self._looked.stop)
+            *earlier, (low, high) = list(self._used) or [(start, start)]
+            if earlier and high == self._looked.stop:
+                # A member's list of extents is bounded, and calls all the rest data. Ask again.
+                self._looked = range(start, low)
+                self._used.remove(low, high)
         limit, near = min(limit, self._looked.stop), start + self.step_stripes
         if self._used.overlaps(start, near):
             return min(near, limit)
