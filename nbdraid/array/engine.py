@@ -5,6 +5,7 @@ equals the last value written to it, or gives EIO.
 
 A change to the roster pauses the array: the recorder queues for every stripe, so running
 operations finish or fail, new ones wait, and all of them plan again once the state is durable.
+Reads carry on if no slot was lost or regained, as when the array is only marked dirty or clean.
 """
 
 import asyncio
@@ -14,6 +15,7 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from functools import partial
+from itertools import pairwise
 
 import structlog
 
@@ -28,7 +30,6 @@ from nbdraid.array.routes import Routes
 from nbdraid.disk.base import Buffer
 from nbdraid.layout import tolerance
 from nbdraid.plan.rules import Operation, is_exclusive
-from nbdraid.ranges import RangeSet
 
 log = structlog.get_logger()
 
@@ -50,6 +51,7 @@ class Engine:
         self.inline = Inline(roster, self.routes, self.locks, self.ledger, self.executor, read_only)
         self.requests = 0  # those that came past the inline path
         self._recorder: asyncio.Task[OSError | None] | None = None
+        self._recorded_lost_slots = roster.lost_slots
         self._read_errors: dict[Member, deque[float]] = defaultdict(deque)
         roster.listeners.append(self._start_recorder)
 
@@ -182,21 +184,22 @@ class Engine:
         for job in damaged if not self.read_only else ():
             start = job.start // PAGE_BYTES * PAGE_BYTES
             end = min(-(-job.end // PAGE_BYTES) * PAGE_BYTES, self.layout.unit_bytes)
-            pages = Job(job.stripe, (job.placement, job.base), start, end)
-            for cell in job.erased:
+            pages = Job(job.stripe, (job.placement, job.base), start, end, targets=job.erased)
+            for repair in [pages] if end - start <= PAGE_BYTES else await self._narrowed(pages):
+                restore = partial(self.restore_locked, repair)
                 with contextlib.suppress(OSError):
-                    await self._rewrite_pages(pages, cell)
+                    await self.change(job.stripe, job.stripe + 1, restore)
+            for cell in job.erased:
                 self._count_read_error(self.layout.placements[job.placement].slots[cell])
 
-    async def _rewrite_pages(self, job: Job, cell: int) -> None:
-        """A page that can be read stays: it may be right where the others are silently wrong."""
-        rows = RangeSet([(job.start, job.end)])
-        if job.end - job.start > PAGE_BYTES:
-            rows = await self.executor.unreadable_rows(job, cell, PAGE_BYTES)
-        for span in rows:
-            repair = job.part(*span)
-            repair.targets = frozenset({cell})
-            await self.change(job.stripe, job.stripe + 1, partial(self.restore_locked, repair))
+    async def _narrowed(self, job: Job) -> list[Job]:
+        """Leave out pages that can be read: they may be right where the others are wrong."""
+        rows = {c: await self.executor.unreadable_rows(job, c, PAGE_BYTES) for c in job.targets}
+        edges = {edge for spans in rows.values() for span in spans for edge in span}
+        parts = [job.part(start, end) for start, end in pairwise(sorted(edges))]
+        for part in parts:
+            part.targets = frozenset(c for c in rows if rows[c].covers(part.start, part.end))
+        return [part for part in parts if part.targets]
 
     async def restore_locked(self, job: Job) -> bool:
         """Rewrite the job's targets from the other cells. Returns whether all of it could be."""
@@ -245,12 +248,13 @@ class Engine:
 
     async def _record(self) -> OSError | None:
         roster = self.roster
-        async with self.locks.hold(0, self.layout.stripes, exclusive=True):
-            while roster.changes != roster.recorded:
-                changes = roster.changes
+        while roster.changes != roster.recorded:
+            stops_reads = roster.lost_slots != self._recorded_lost_slots
+            async with self.locks.hold(0, self.layout.stripes, exclusive=stops_reads):
+                changes, lost_slots = roster.changes, roster.lost_slots
                 try:
                     await self.ledger.record()
                 except OSError as error:
                     return error
-                roster.recorded = changes
+                roster.recorded, self._recorded_lost_slots = changes, lost_slots
         return None
