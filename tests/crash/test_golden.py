@@ -55,7 +55,7 @@ async def test_golden_members_open(name, read_only):
         array.scrub()
         await array.maintenance.idle()
         assert array.status()["scrub"]["mismatches"] == 0
-        await array.members.fail(2)
+        await array.members.fail(2, force=bool(lost))
         assert await read_sectors(array, 0, len(expected)) == expected
     await array.close()
 

@@ -93,7 +93,7 @@ async def _judge_redundancy(array, sectors, promise, random):
     members = roster.carriers()
     spareable = [m for m in members if survives(roster.layout, roster.lost_slots | {m.slot})]
     if spareable:
-        await array.members.fail(random.choice(spareable).slot)
+        await array.members.fail(random.choice(spareable).slot, force=bool(promise.fragile))
     changed = [
         number
         for number, (old, new) in enumerate(zip(sectors, await _read_all(array), strict=True))
