@@ -52,7 +52,8 @@ class Array:
     ) -> None:
         self._watchdog = Watchdog(self.engine.roster.everyone, member_timeout_seconds)
         self.maintenance.rate_limit_bytes = rate_limit_bytes
-        self.maintenance.start()
+        handover = self.members.handover
+        self.maintenance.start(handover.resume if handover else None)
         if self.metadata and sweep_seconds:
             self._sweeper = asyncio.create_task(self._sweep(self.metadata, sweep_seconds))
 
@@ -113,6 +114,8 @@ class Array:
                 if self.metadata.newest.level > 0:
                     self.metadata.close_for_writes()
                     await self.engine.settled()
+                    if self.members.handover:
+                        await self.members.handover.note(is_stopped=True)
             except OSError as error:
                 log.error("the array could not be marked clean", cause=error.strerror)
                 is_clean = False

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import structlog
@@ -22,6 +22,7 @@ YIELD_FACTOR = 3
 YIELD_SECONDS_MAX = 0.25
 CHECKPOINT_SECONDS = 5
 RETRY_SECONDS = 1
+RETRY_SECONDS_MAX = 10
 
 
 class Maintenance:
@@ -39,9 +40,10 @@ class Maintenance:
         self._checkpointed = time.monotonic()
         engine.roster.listeners.append(self.wake)
 
-    def start(self) -> None:
+    def start(self, resume: Callable[[], Awaitable[None]] | None) -> None:
+        """`resume` runs first, to take up what an earlier server left unfinished."""
         self._tend()
-        self._runner = asyncio.create_task(self._run())
+        self._runner = asyncio.create_task(self._run(resume))
 
     async def stop(self) -> None:
         self._is_stopping = True
@@ -88,6 +90,8 @@ class Maintenance:
         roster, metadata = self._engine.roster, self._metadata
         if self._scrub and self._scrub.stripes_done == roster.layout.stripes:
             self._end_scrub(self._scrub)
+        if not roster.survives or roster.is_stranded:
+            self.cancel_scrub()  # it would find nothing to compare, and call that clean
         kind: type[Walk] | None = None
         if metadata and roster.survives and not roster.is_stranded:
             kind = Replace if roster.replacements else None
@@ -105,7 +109,9 @@ class Maintenance:
             log.info(f"{self._task.kind} started")
         return self._task
 
-    async def _run(self) -> None:
+    async def _run(self, resume: Callable[[], Awaitable[None]] | None) -> None:
+        if resume:
+            await resume()
         while not self._is_stopping:
             self._wake.clear()
             with suppress(OSError):
@@ -134,9 +140,9 @@ class Maintenance:
             if not task.waiting_for:
                 log.warning(f"{task.kind} is held up", cause=error.strerror)
             task.waiting_for = error.strerror or str(error)
-            rest_seconds = RETRY_SECONDS * (engine.roster.survives and self.current() is task)
-            if not engine.roster.survives:
-                self.cancel_scrub()
+            if self.current() is task:  # a step that fails slowly may be straining a sick disk
+                spent_seconds = min((time.monotonic() - started) * 10, RETRY_SECONDS_MAX)
+                rest_seconds = max(RETRY_SECONDS, spent_seconds)
         except Exception as error:  # a defect: show it, and keep clients served
             if not task.waiting_for:
                 log.exception(f"{task.kind} is held up")

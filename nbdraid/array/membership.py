@@ -10,10 +10,12 @@ import structlog
 
 from nbdraid.array.create import wipe_metadata
 from nbdraid.array.engine import Engine
+from nbdraid.array.handover import Handover
 from nbdraid.array.load import load_own
 from nbdraid.array.member import Member, State
 from nbdraid.array.metadata import Metadata, Stored
 from nbdraid.array.probe import contents_of, probe, used_bytes
+from nbdraid.array.report import lost_ranges
 from nbdraid.array.roster import vacancy
 from nbdraid.array.survey import UNCHANGED, ran_apart
 from nbdraid.disk.base import Disk
@@ -34,6 +36,7 @@ class Membership:
     def __init__(self, engine: Engine, metadata: Metadata | None) -> None:
         self._engine, self._roster = engine, engine.roster
         self._metadata = metadata
+        self.handover = Handover(engine.roster, metadata) if metadata else None
         self._closing: dict[Member, asyncio.Task[None]] = {}
         self._joining = asyncio.Lock()
         self.before_writing: Callable[[Disk], Awaitable[None]] | None = None  # to a newcomer
@@ -59,6 +62,8 @@ class Membership:
                 cause = "the array has no redundancy left to cover it"
             elif roster.unsynced and roster.layout.data_units > 1:
                 cause = "a resync is under way, and parity cannot stand in for it until that ends"
+            elif roster.has_bad and lost_ranges(roster, slot) != lost_ranges(roster):
+                cause = "other members have bad ranges, which only this one makes up for"
             if cause:
                 action = "restore the redundancy first, or add --force to lose data"
                 raise refusal(f"failing slot {slot} would lose data", cause, action)
@@ -77,6 +82,8 @@ class Membership:
         if member.state is State.MISSING:
             cause = "the slot is empty"
             raise refusal(f"cannot remove slot {which}", cause, "fill it with: nbdraid add ARRAY")
+        if self.handover and member in roster.replacements.values():
+            await self.handover.cancel(member)
         if member.is_live and member in roster.slots:
             action = f"run first: nbdraid fail ARRAY {member.slot}; or use: nbdraid replace"
             raise refusal(f"cannot remove {member.disk.name}", "it is in service", action)
@@ -142,11 +149,10 @@ class Membership:
                 raise refusal(
                     f"cannot replace slot {slot}", "there is no spare", "name a new member"
                 )
-            if roster.slots[slot].state is State.ACTIVE:
-                roster.others.remove(member)
-                member.slot, member.state = slot, State.REBUILDING
-                roster.replacements[slot] = member
-                roster.changed()
+            if roster.slots[slot].state is State.ACTIVE and slot not in roster.replacements:
+                assert self.handover
+                self.handover.begin(member, slot)
+                await self.handover.note()
             elif not roster.slots[slot].is_live:
                 self._promote(member, slot)
             await self._record()
@@ -208,7 +214,7 @@ class Membership:
         self._close(member)
         if member in self._roster.others:
             self._roster.others.remove(member)
-        elif member.slot is not None:
+        elif member.slot is not None and self._roster.slots[member.slot] is member:
             self._roster.slots[member.slot] = vacancy(member.slot, reason)
         self._roster.refresh()
 
