@@ -3,8 +3,8 @@
 #   make run     serve a default array from ./array    (ARGS="--level 6 --members 5")
 #   make test    the tests                             (ARGS="tests/parity -x")
 #   make lint    ruff, mypy and the import rules
-#   make soak    the long soak test
-#   make bench   the benchmarks
+#   make soak    the long soak and power-cut tests
+#   make bench   the comparison with other servers; bench-all adds the other benchmarks
 #   make build   only install into .venv, with the C extension
 
 PYTHON ?= python3
@@ -59,13 +59,14 @@ endef
 export APT_INSTALL NEED_PACKAGES
 need = sh -c "$$NEED_PACKAGES" need-packages
 
-.PHONY: run test lint soak bench build test-packages
+.PHONY: run test lint soak bench bench-all build test-packages
 .NOTPARALLEL:
 
 run: build
 	$(BIN)/nbdraid serve array --create $(ARGS)
 
 test: $(VENV)/.dev test-packages
+	@$(BIN)/python -m compileall -q nbdraid
 	$(BIN)/pytest -n $(JOBS) $(ARGS)
 
 lint: $(VENV)/.dev
@@ -75,11 +76,16 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 soak: $(VENV)/.dev test-packages
-	NBDRAID_SOAK=long $(BIN)/pytest --timeout 0 tests/soak $(ARGS)
+	NBDRAID_SOAK=long $(BIN)/pytest --timeout 0 -n $(JOBS) tests/soak tests/crash $(ARGS)
 
 bench: $(VENV)/.dev
 	@$(need) $(BUILD_PACKAGES) $(PEER_PACKAGES)
 	$(BIN)/python -m benchmarks.run $(ARGS)
+
+bench-all: bench
+	-for name in parity rebuild scale readahead memory reliability; do \
+	    $(BIN)/python -m benchmarks.$$name; \
+	done
 
 build: $(VENV)/.built
 

@@ -108,7 +108,8 @@ def run_group(cases, rounds, seconds, work):
 
 def table(results):
     lines = [
-        "| Case | Ratio | Range | Target | Requests/s | Baseline | Median µs | 99% µs | CPU µs | Peak MiB |",
+        "| Case | Ratio | Range | Target | Requests/s | Baseline "
+        "| Median µs | 99% µs | CPU µs | Peak MiB |",
         "|---|---|---|---|---|---|---|---|---|---|",
     ]
     for row in results:

@@ -46,7 +46,7 @@ for _panel, _command, _examples in (
     (_REPAIR, members.inject, members.EXAMPLES["inject"]),
     (_ANALYSIS, verify.verify, examples("verify --level 6 --members 5")),
     (_ANALYSIS, sim.sim, examples("sim -level 5 -strip 4 -disks 4 -size 64 -trace trace.txt")),
-    (_ANALYSIS, verify.graph, examples("graph --level 5 --members 4")),
+    (_ANALYSIS, verify.graph, examples("graph --level 5 --members 4 --write D0")),
     (
         _ANALYSIS,
         reliability.reliability,

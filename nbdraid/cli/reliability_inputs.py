@@ -13,12 +13,12 @@ from nbdraid.cli.reliability_options import (
     DiskOptions,
     ShapeOptions,
     at_most_one,
-    disk_bytes,
     flag,
     given,
     number,
     requires,
 )
+from nbdraid.cli.sizes import parse_size
 from nbdraid.errors import OperatorError
 from nbdraid.layout import build_layout, parse_level
 from nbdraid.reliability import paper
@@ -197,7 +197,9 @@ class DiskReader:
             return 0.0
         if member_bytes is None:
             requires(options, "hard_error_rate", "disk_size")
-        size_bytes = member_bytes if options.disk_size is None else disk_bytes(options.disk_size)
+        size_bytes = member_bytes
+        if options.disk_size is not None:
+            size_bytes = parse_size(options.disk_size, "--disk-size")
         assert size_bytes is not None
         check_range("--disk-size", size_bytes, 1, 2**63)
         source = "from the array" if options.disk_size is None else "given"

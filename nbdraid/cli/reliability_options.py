@@ -1,6 +1,5 @@
 """The options of `nbdraid reliability`, as typed. None means that the option was not given."""
 
-import re
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -89,14 +88,3 @@ def number(text: str, name: str, example: str) -> float:
             cause="it is not a number",
             action=f"write it like this: {name} {example}",
         ) from None
-
-
-def disk_bytes(text: str) -> float:
-    found = re.fullmatch(r"(\d+(?:\.\d+)?) *(?:([kmgtp])(?:i?b)?|b)?", text.strip().lower())
-    if not found:
-        raise OperatorError(
-            f"cannot use {text!r} for --disk-size",
-            cause="it is not a size",
-            action="write it like this: --disk-size 14T",
-        )
-    return float(found[1]) * 1024.0 ** " kmgtp".index(found[2] or " ")

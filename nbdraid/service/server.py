@@ -94,6 +94,7 @@ async def _find_members(settings: Settings, folder: str | None) -> list[str]:
         members = await sources.members_in(folder, timeout_seconds, whole_disks=True)
     if settings.order and (not members if folder else await _are_blank(members, timeout_seconds)):
         if folder:
+            sources.refuse_broken_links(folder)
             created = await create_in_folder(folder, settings.order, log.warning)
         else:
             created = await create_on_members(members, settings.order, log.warning)

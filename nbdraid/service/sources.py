@@ -167,6 +167,18 @@ def no_array_error(folder: str) -> OperatorError:
     )
 
 
+def refuse_broken_links(folder: str) -> None:
+    """A folder of links to disks that are not mounted must not pass for one with no array."""
+    paths = (os.path.join(folder, name) for name in sorted(os.listdir(folder)))
+    if broken := [path for path in paths if not os.path.exists(path)]:
+        raise OperatorError(
+            f"refusing to create an array in {folder}",
+            cause=f"{broken[0]} is a link that leads nowhere, perhaps to a member",
+            effect=UNCHANGED,
+            action="mount or attach what it points to; or delete the link",
+        )
+
+
 def candidates_in(folder: str) -> list[str]:
     try:
         names = sorted(os.listdir(folder))

@@ -146,3 +146,9 @@ def test_nothing_disturbs_a_running_server(refused, short_tmp, images):
         subprocess.run(["nbdinfo", server.uri], check=True, timeout=60)
     with serve(*images):
         refused("create", "a", *NEW, "--force", saying="in use")
+
+
+def test_serve_create_among_links_to_disks_that_are_not_mounted(refused, short_tmp):
+    (short_tmp / "a").mkdir()
+    (short_tmp / "a/member0.link").symlink_to(short_tmp / "unmounted/member0.img")
+    refused("serve", "a", "--create", saying="leads nowhere")
