@@ -1,7 +1,7 @@
 """nbdraid beside nbdkit and qemu-nbd: python -m benchmarks.run [--only TEXT] [--out FOLDER]
 
 Every server is filled by the same fio job. Then, round after round, each case runs its subject and
-its baselines in turn. A ratio is requests per second, subject over the fastest baseline, within
+its baselines in turn. A ratio is bytes per second, subject over the fastest baseline, within
 one round. Writes results.json, results.md and results.svg. Run nothing else meanwhile.
 """
 
@@ -65,7 +65,7 @@ def summarise(case, rounds, servers):
     medians = {
         subject: {
             figure: statistics.median(results[subject][figure] for _, results in rounds)
-            for figure in ("iops", "p50_us", "p99_us", "cpu_us")
+            for figure in ("iops", "bytes_per_second", "p50_us", "p99_us", "cpu_us")
         }
         | {"program": subject.program, "peak_mib": servers[subject].memory_mib()}
         for subject in case.against
@@ -76,7 +76,9 @@ def summarise(case, rounds, servers):
         for figure in rounds[0][0]
         if figure != "note"
     }
-    ratios = [own["iops"] / results[best]["iops"] for own, results in rounds]
+    ratios = [
+        own["bytes_per_second"] / results[best]["bytes_per_second"] for own, results in rounds
+    ]
     return {
         "group": case.group,
         "title": case.title,
@@ -144,7 +146,7 @@ def chart(results, path):
         axes.plot(*zip(*targets, strict=True), "|", color="#b22", markersize=12, label="target")
         axes.legend()
     axes.invert_yaxis()
-    axes.set_xlabel("requests per second, as a ratio to the baseline")
+    axes.set_xlabel("bytes per second, as a ratio to the baseline")
     figure.savefig(path)
 
 

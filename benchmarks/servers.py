@@ -129,6 +129,7 @@ def fio(server, workload, size_bytes, seconds=0):
     latency = side["clat_ns"]["percentile"]
     return {
         "iops": side["iops"],
+        "bytes_per_second": side["bw_bytes"],
         "p50_us": latency["50.000000"] / 1000,
         "p99_us": latency["99.000000"] / 1000,
         "cpu_us": cpu_seconds / requests * 1e6,

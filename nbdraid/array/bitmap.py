@@ -17,6 +17,9 @@ from nbdraid.ondisk import SECTOR_BYTES
 from nbdraid.ondisk.bitmap import BITMAP_HEADER_BYTES, BitmapHeader, encode_bitmap_header
 from nbdraid.ranges import RangeSet
 
+STREAM_REGIONS_MIN = 3
+LEAD_BYTES_MAX = 64 << 20
+
 
 def marked_regions(header: BitmapHeader, image: bytes) -> set[int]:
     return {
@@ -72,7 +75,7 @@ class Bitmap:
         self._busy.update(regions)
         try:
             if not self.marked.issuperset(regions):
-                await self._mark(regions)
+                await self._mark(self._with_lead(regions))
             yield
         finally:
             self.touch(start, end)
@@ -80,6 +83,16 @@ class Bitmap:
                 self._busy[region] -= 1
                 if not self._busy[region]:
                     del self._busy[region]
+
+    def _with_lead(self, regions: range) -> range:
+        """A stream of writes marks as far ahead as it has come, so that it seldom has to wait."""
+        behind, most = 0, LEAD_BYTES_MAX // self.header.region_bytes
+        while behind < most and regions.start - behind - 1 in self.recent:
+            behind += 1
+        lead = behind if behind >= STREAM_REGIONS_MIN else 0
+        return range(
+            regions.start, max(regions.stop, min(regions.stop + lead, self.header.regions))
+        )
 
     async def _mark(self, regions: range) -> None:
         self._wanted.update(regions)
