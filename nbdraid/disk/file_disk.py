@@ -20,6 +20,9 @@ from nbdraid.ranges import Range
 
 GRANULE_SHIFT = 16  # space is reserved 64 KiB at a time
 GRANULES_MAX = 32768  # forgetting one costs only a repeated fallocate
+# The page cache sizes a folio by the write that fills it, and on ext4 every later write to the folio
+# costs in proportion. Writing 256 KiB at a time made 4 KiB random writes a quarter slower.
+FOLIO_BYTES = 64 << 10
 INLINE_BYTES_MAX = 256 << 10  # for the awaitable calls; larger ones gain from running in parallel
 
 
@@ -99,7 +102,14 @@ class FileDisk(Disk):
         return False
 
     def write_parts_now(self, offset: int, parts: Sequence[memoryview]) -> None:
-        self._write_timed(offset, parts, sum(map(len, parts)))
+        step = max(FOLIO_BYTES // len(parts[0]), 1)
+        if step == 1:
+            return super().write_parts_now(offset, parts)
+        for index in range(0, len(parts), step):
+            group = parts[index : index + step]
+            self._write_timed(offset, group, length := sum(map(len, group)))
+            offset += length
+        return None
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         if error := self._refusal(offset, length):

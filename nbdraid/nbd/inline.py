@@ -23,7 +23,7 @@ _READ_BYTES_MAX = 1 << 20
 # Work is counted in bytes moved, plus this much for each request.
 REQUEST_WORK = 4096
 # Replies go out after this much, so that the client works while we serve the rest of its batch.
-_SEND_WORK = 64 << 10
+_SEND_WORK = 128 << 10
 
 # Given replies and the work that they took, sends them. Returns whether to go on.
 Send = Callable[[memoryview, int], bool]

@@ -5,6 +5,7 @@ import random
 import pytest
 
 from nbdraid.array import inline
+from nbdraid.disk.file import create_image, open_file
 from tests.support.arrays import CHUNK, GEOMETRIES, Rig, geometry_id
 
 
@@ -35,3 +36,18 @@ async def test_inline_matches_the_executor(geometry, degraded, monkeypatch):
         into = bytearray(length)
         assert quick.array.try_read(offset, memoryview(into))
         assert into == slow.model[offset : offset + length]
+
+
+@pytest.mark.parametrize("part_bytes", [1000, 4096, 65536])
+async def test_file_takes_and_gives_parts_in_order(tmp_path, part_bytes):
+    create_image(tmp_path / "image", 4 << 20)
+    disk = open_file(tmp_path / "image", read_only=False)
+    data, into = random.Random(1).randbytes(40 * part_bytes), bytearray(40 * part_bytes)
+
+    def parts(buffer):
+        return [memoryview(buffer)[at : at + part_bytes] for at in range(0, len(data), part_bytes)]
+
+    disk.write_parts_now(77, parts(data))
+    assert (tmp_path / "image").read_bytes()[77 : 77 + len(data)] == data
+    assert not disk.try_read_parts(77, parts(into)) or into == data
+    await disk.close()
