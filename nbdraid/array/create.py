@@ -138,7 +138,7 @@ async def create(
             "refusing to create an array over existing data",
             cause="; ".join(f"{disk.name} holds {found}" for disk, found in occupied),
             effect="nothing was written",
-            action="to open an existing array, run: nbdraid serve. To destroy the data, add --force",
+            action="to open an existing array, run: nbdraid serve. To overwrite, add --force",
         )
     for disk, found in occupied if before_overwriting else ():
         assert before_overwriting

@@ -236,6 +236,10 @@ class Metadata(Ledger):
         numbers = {self.number_of(member): member for member in live}
         roles = [role if role >= md.ROLE_MAX else md.ROLE_FAULTY for role in self.newest.roles]
         roles += [md.ROLE_SPARE] * (max(numbers) + 1 - len(roles))
+        for member in roster.others:  # so that a spare that failed or was removed stays out
+            if member.state is State.FAILED and member in self.stored:
+                number = self.number_of(member)
+                roles[number : number + 1] = [md.ROLE_FAULTY] * (number < len(roles))
         for number, member in numbers.items():
             is_seated = member.slot is not None and roster.slots[member.slot] is member
             roles[number] = member.slot if member.slot is not None and is_seated else md.ROLE_SPARE

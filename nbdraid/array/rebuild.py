@@ -12,12 +12,14 @@ from collections.abc import Iterator
 import structlog
 
 from nbdraid.array.bitmap import Bitmap
+from nbdraid.array.create import SUPERBLOCK_OFFSET
 from nbdraid.array.engine import Engine
 from nbdraid.array.geometry import Job, member_spans, whole_stripe
 from nbdraid.array.holes import FILL_STEP_BYTES, PUNCH_STEP_BYTES, data_stripes
 from nbdraid.array.ledger import Change, Retry
 from nbdraid.array.member import Member, Outcome, State
 from nbdraid.array.walk import Walk
+from nbdraid.ondisk.superblock import SUPERBLOCK_BYTES
 from nbdraid.plan.rules import Operation
 from nbdraid.ranges import RangeSet
 
@@ -134,6 +136,7 @@ class Rebuild(Walk):
             await executor.commit(changes, logged=False)
             lost += [(run.job, run.route.abandons) for run in runs if run.route.abandons]
             self._damaged += [run.job for run in runs if run.job.erased and not run.route.abandons]
+        await self._rule_out_outage([job for job, _ in lost])
         self._record_losses(lost, slots)
         self.worked_bytes += len(jobs) * self.layout.unit_bytes
         return end
@@ -156,6 +159,16 @@ class Rebuild(Walk):
         ]
         await self.engine.executor.commit(changes, logged=False)
         return end
+
+    async def _rule_out_outage(self, jobs: list[Job]) -> None:
+        """A loss is recorded for good, so a member that can read nothing at all is waited for."""
+        placements = self.layout.placements
+        for slot in {placements[job.placement].slots[cell] for job in jobs for cell in job.erased}:
+            try:
+                await self.engine.roster.slots[slot].load(SUPERBLOCK_OFFSET, SUPERBLOCK_BYTES)
+            except OSError:
+                cause = f"slot {slot} cannot read even its superblock; check its connection"
+                raise OSError(errno.EIO, cause) from None
 
     def _record_losses(
         self, lost: list[tuple[Job, frozenset[int]]], slots: dict[int | None, Member]

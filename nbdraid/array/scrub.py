@@ -37,6 +37,7 @@ class ScrubResult:
     unrecoverable: int = 0
     unlocated: int = 0  # mismatches where it cannot be told which member is wrong
     unreadable: int = 0  # rewritten from the others, even without `repair`
+    degraded: bool = False  # a member was absent, so some or all data had nothing to agree with
     cancelled: bool = False
     finished_at: float | None = None
     findings: list[dict[str, object]] = field(default_factory=list)
@@ -60,6 +61,7 @@ class Scrub(Walk):
 
     async def step(self) -> None:
         engine, start = self.engine, self._cursor
+        self.result.degraded |= bool(engine.roster.lost_slots)
         end = await self.stride(start, self.layout.stripes)
         async with engine.lock(Operation.READ, start, end):
             used, end = await self.used_locked(start, end)

@@ -57,7 +57,8 @@ def scrub_line(scrub: Facts) -> str:
     counts = [f"{scrub[key]} {key}" for key in ("mismatches", "repaired", "unrecoverable")]
     if scrub["unreadable"]:
         counts.append(f"{scrub['unreadable']} with unreadable sectors that were recovered")
-    return f"{outcome}; stripes: {', '.join(counts)}"
+    caveat = "; a member was absent, so not everything could be compared" * scrub["degraded"]
+    return f"{outcome}; stripes: {', '.join(counts)}{caveat}"
 
 
 def scrub_details(scrub: Facts, array: str) -> list[str]:

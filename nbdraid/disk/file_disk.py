@@ -20,8 +20,8 @@ from nbdraid.ranges import Range
 
 GRANULE_SHIFT = 16  # space is reserved 64 KiB at a time
 GRANULES_MAX = 32768  # forgetting one costs only a repeated fallocate
-# The page cache sizes a folio by the write that fills it, and on ext4 every later write to the folio
-# costs in proportion. Writing 256 KiB at a time made 4 KiB random writes a quarter slower.
+# The page cache sizes a folio by the write that fills it, and on ext4 each later write to it costs
+# in proportion: 4 KiB random writes are a fifth slower in folios of 256 KiB.
 FOLIO_BYTES = 64 << 10
 INLINE_BYTES_MAX = 256 << 10  # for the awaitable calls; larger ones gain from running in parallel
 

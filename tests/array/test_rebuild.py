@@ -1,6 +1,7 @@
 """Rebuilds, spares, replacement, and the first resync."""
 
 import asyncio
+import errno
 
 import pytest
 
@@ -217,3 +218,29 @@ async def test_add_refuses_what_it_would_harm():
         await rig.array.members.remove(1)
     await rig.array.members.remove(0)
     assert rig.array.status()["members"][0]["state"] == "missing"
+
+
+async def test_outage_of_a_survivor_holds_the_rebuild_up_and_loses_nothing():
+    def refuse(offset, length, *, uncached=False):
+        raise OSError(errno.EIO, "no link")
+
+    rig = await Rig(RAID4, size=1).start(fill=True)
+    await rig.array.members.fail(0)
+    rig.disks[1].read = refuse
+    await rig.array.members.add(rig.new_disk())
+    while not (cause := rig.array.status()["task"]["waiting_for"]):
+        await asyncio.sleep(0)
+    assert "slot 1" in cause
+    del rig.disks[1].read
+    await finish(rig)
+    assert rig.state == "optimal"
+    await rig.check()
+
+
+async def test_removed_spare_stays_out_after_a_restart():
+    rig = Rig(RAID5)
+    rig.new_disk(), rig.new_disk()
+    await rig.start()
+    await rig.array.members.remove("disk4")
+    await rig.restart()
+    assert [spare.disk.name for spare in rig.array.members.spares()] == ["disk5"]

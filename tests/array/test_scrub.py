@@ -77,3 +77,10 @@ async def test_scrub_can_be_cancelled():
     await rig.settle()
     status = rig.array.status()
     assert status["task"] is None and status["scrub"]["cancelled"]
+
+
+async def test_scrub_of_a_degraded_array_says_so():
+    rig = await Rig(("5", 4, "")).start(fill=True)
+    assert not (await rig.scrub())["degraded"]
+    await rig.array.members.fail(0)
+    assert (await rig.scrub())["degraded"]
