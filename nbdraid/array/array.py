@@ -14,9 +14,11 @@ from nbdraid.array.membership import Membership, refusal
 from nbdraid.array.metadata import Metadata
 from nbdraid.array.report import Identity, report
 from nbdraid.array.watchdog import Watchdog
+from nbdraid.disk.base import Buffer
 
 log = structlog.get_logger()
 
+SECOND_TRY_BYTES_MAX = 64 << 10
 PREFETCH_STEP_BYTES = 1 << 20
 PREFETCH_BYTES_MAX = 32 << 20
 CLOSE_SECONDS = 1
@@ -39,7 +41,7 @@ class Array:
         self.maintenance = Maintenance(engine, metadata, self.members.tend)
         # Bound directly, to spare every request a call.
         self.try_read, self.try_write = engine.inline.try_read, engine.inline.try_write
-        self.read, self.write, self.flush = engine.read, engine.write, engine.flush
+        self.write, self.flush = engine.write, engine.flush
         self.tenure: Tenure | None = None
         # What is known of incomplete images, for the status. It holds until the roster changes.
         self.remarks: dict[str, object] = {}
@@ -56,6 +58,14 @@ class Array:
         self.maintenance.start(handover.resume if handover else None)
         if self.metadata and sweep_seconds:
             self._sweeper = asyncio.create_task(self._sweep(self.metadata, sweep_seconds))
+
+    async def read(self, offset: int, length: int) -> Buffer:
+        # The attempt that missed the cache has set the kernel reading, and that is often done.
+        if length <= SECOND_TRY_BYTES_MAX:
+            result = bytearray(length)
+            if self.try_read(offset, memoryview(result)):
+                return result
+        return await self.engine.read(offset, length)
 
     async def zero(
         self, offset: int, length: int, *, allocate: bool = False, fast: bool = False

@@ -41,6 +41,7 @@ class Bitmap:
         self._layout = layout
         self._busy: Counter[int] = Counter()
         self._wanted: set[int] = set()
+        self._stream_start = self._stream_end = 0  # stripes
         self._lock = asyncio.Lock()
         self._image = bytearray(header.size_bytes + -header.size_bytes % SECTOR_BYTES)
         self._image[:BITMAP_HEADER_BYTES] = encode_bitmap_header(header)
@@ -63,7 +64,10 @@ class Bitmap:
 
     def touch(self, start: int, end: int) -> bool:
         """Note a write that does not wait, if its regions are marked already."""
-        regions = self.regions(start, end)
+        self._follow(start, end)
+        return self._renew(self.regions(start, end))
+
+    def _renew(self, regions: range) -> bool:
         if not self.marked.issuperset(regions):
             return False
         self.recent.update(regions)
@@ -71,6 +75,7 @@ class Bitmap:
 
     @asynccontextmanager
     async def intent(self, start: int, end: int) -> AsyncIterator[None]:
+        self._follow(start, end)
         regions = self.regions(start, end)
         self._busy.update(regions)
         try:
@@ -78,21 +83,26 @@ class Bitmap:
                 await self._mark(self._with_lead(regions))
             yield
         finally:
-            self.touch(start, end)
+            self._renew(regions)
             for region in regions:
                 self._busy[region] -= 1
                 if not self._busy[region]:
                     del self._busy[region]
 
+    def _follow(self, start: int, end: int) -> None:
+        """A write continues the stream if it starts within it or at its end."""
+        if not self._stream_start <= start <= self._stream_end:
+            self._stream_start, self._stream_end = start, end
+        elif end > self._stream_end:
+            self._stream_end = end
+
     def _with_lead(self, regions: range) -> range:
         """A stream of writes marks as far ahead as it has come, so that it seldom has to wait."""
-        behind, most = 0, LEAD_BYTES_MAX // self.header.region_bytes
-        while behind < most and regions.start - behind - 1 in self.recent:
-            behind += 1
-        lead = behind if behind >= STREAM_REGIONS_MIN else 0
-        return range(
-            regions.start, max(regions.stop, min(regions.stop + lead, self.header.regions))
-        )
+        behind = regions.start - self.regions(self._stream_start, self._stream_end).start
+        if behind < STREAM_REGIONS_MIN:
+            return regions
+        lead = min(behind, LEAD_BYTES_MAX // self.header.region_bytes)
+        return range(regions.start, min(regions.stop + lead, self.header.regions))
 
     async def _mark(self, regions: range) -> None:
         self._wanted.update(regions)

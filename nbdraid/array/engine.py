@@ -35,7 +35,6 @@ log = structlog.get_logger()
 
 PAGE_BYTES = 4096  # a write-back covers whole pages, or the kernel would have to read the rest
 READ_ERRORS_PER_MINUTE_MAX = 256
-SECOND_TRY_BYTES_MAX = 64 << 10
 
 
 class Engine:
@@ -59,9 +58,6 @@ class Engine:
     async def read(self, offset: int, length: int) -> Buffer:
         self.requests += 1
         result = bytearray(length)
-        # The attempt that missed the cache has set the kernel reading, and that is often done.
-        if length <= SECOND_TRY_BYTES_MAX and self.inline.try_read(offset, memoryview(result)):
-            return result
         while True:
             try:
                 damaged = await self._read(offset, memoryview(result))

@@ -73,7 +73,7 @@ class Rig:
 
     async def check(self):
         assert await self.read(0, len(self.model)) == self.model
-        assert await self.array.read(0, len(self.model)) == self.model
+        assert await self.array.engine.read(0, len(self.model)) == self.model
 
     async def unreadable_sectors(self, step=512):
         """The offsets that give EIO. All the others must be right."""
