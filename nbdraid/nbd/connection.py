@@ -19,6 +19,7 @@ from nbdraid.nbd.inline import REQUEST_WORK, SMALL_BYTES_MAX, inline_runner
 from nbdraid.nbd.link import Link
 from nbdraid.nbd.outbox import Outbox
 from nbdraid.nbd.requests import Request, parse_request, refusal
+from nbdraid.nbd.vigil import Vigil
 from nbdraid.nbd.wire import Error, ProtocolError, Session
 
 log = logging.getLogger(__name__)
@@ -68,6 +69,7 @@ class Connection(asyncio.BufferedProtocol):
         self._loop = asyncio.get_running_loop()
         self._account = Account(budget, self._wake)
         self._outbox = Outbox(link)
+        self._vigil = Vigil(self._loop)
         self._dispatcher = Dispatcher(
             export, session, self._account, pool, self._outbox, self._wake
         )
@@ -125,6 +127,11 @@ class Connection(asyncio.BufferedProtocol):
         return self._space
 
     def buffer_updated(self, nbytes: int) -> None:
+        self._receive(nbytes)
+        if not self._account.tasks:  # otherwise worker threads may need the processor
+            self._vigil.renew()
+
+    def _receive(self, nbytes: int) -> None:
         if self._streaming:
             self._start = self._run_inline(0, nbytes)
             if self._start == nbytes:
