@@ -16,12 +16,19 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from benchmarks.cases import CASES
-from benchmarks.servers import fio, nbdraid, serve_array, serve_peer
+from benchmarks.servers import fio, nbdraid, serve_array, serve_members, serve_peer, serve_slow_disk
 
 
 def start(stack, subject, folder):
     if subject.program != "nbdraid":
         server = serve_peer(subject.program, folder, subject.size_bytes, tcp=subject.tcp)
+    elif subject.delay_ms:
+        members = [
+            stack.enter_context(serve_slow_disk(Path(f"{folder}-{slot}"), subject)).uri
+            for slot in range(subject.members)
+        ]
+        nbdraid("create", "--level", subject.level, "--size", subject.size_bytes, *members)
+        server = serve_members(folder, members)
     else:
         geometry = ["--level", subject.level, "--members", subject.members]
         policy = ["--consistency", subject.consistency]
@@ -29,10 +36,10 @@ def start(stack, subject, folder):
         server = serve_array(folder, tcp=subject.tcp)
     server = stack.enter_context(server)
     fio(server, "fill", subject.size_bytes)
+    if subject.delay_ms:
+        server.wait_for_task()
     if subject.state == "degraded":
         nbdraid("fail", folder, 1)
-    for slot in range(subject.members if subject.delay_ms else 0):
-        nbdraid("inject", folder, slot, "delay", "--ms", subject.delay_ms)
     return server
 
 

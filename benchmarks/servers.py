@@ -100,6 +100,20 @@ def serve_array(folder, *options, tcp=False):
     return started([NBDRAID, "serve", folder, *where, *options], address, folder)
 
 
+def serve_members(folder, members):
+    folder.mkdir()
+    address = f"{folder}.sock"
+    sockets = ["--socket", address, "--control", folder / "control.sock"]
+    return started([NBDRAID, "serve", *members, *sockets], address, folder)
+
+
+def serve_slow_disk(folder, subject):
+    """Like a disk with one arm: one request at a time, and each read takes the delay."""
+    address, filters = f"{folder}.sock", ["--filter=noparallel", "--filter=delay"]
+    plugin = ["memory", subject.size_bytes, f"rdelay={subject.delay_ms}ms"]
+    return started(["nbdkit", "-f", "-U", address, *filters, *plugin], address, folder)
+
+
 def serve_peer(name, folder, size_bytes, *, tcp=False):
     """nbdkit or qemu-nbd on one plain file, with their default caching and threads."""
     folder.mkdir()
