@@ -26,7 +26,7 @@ from nbdraid.ranges import RangeSet
 log = structlog.get_logger()
 
 # The cache takes gigabytes at once, and a flush of those would outlast the member timeout.
-UNFLUSHED_BYTES_MAX = 128 << 20
+UNFLUSHED_BYTES_MAX = 32 << 20
 FLUSH_POLL_SECONDS = 0.1
 
 
