@@ -9,7 +9,8 @@
 
 PYTHON ?= python3
 VENV ?= .venv
-JOBS ?= 2
+# One more than two cores, since many tests spend their time waiting.
+JOBS ?= 3
 BIN := $(VENV)/bin
 
 BUILD_PACKAGES := gcc libc6-dev python3-dev
