@@ -97,7 +97,7 @@ def create_image(path: StrPath, size_bytes: int, *, preallocate: bool = False) -
             if preallocate and size_bytes:
                 os.posix_fallocate(fd, 0, size_bytes)
             os.fsync(fd)
-            _sync_directory(os.path.dirname(name) or ".")
+            sync_folder(os.path.dirname(name) or ".")
         except BaseException:
             with suppress(OSError):
                 os.unlink(name)
@@ -136,7 +136,7 @@ def _open_again(name: str) -> tuple[int, bool]:
         return os.open(name, os.O_RDONLY), False
 
 
-def _sync_directory(name: str) -> None:
+def sync_folder(name: str) -> None:
     fd = os.open(name, os.O_RDONLY | os.O_DIRECTORY)
     try:
         os.fsync(fd)

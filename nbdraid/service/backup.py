@@ -10,9 +10,9 @@ from collections.abc import Callable
 from nbdraid.array.probe import ends_of, probe
 from nbdraid.array.survey import UNCHANGED
 from nbdraid.disk.base import Disk
+from nbdraid.disk.file import sync_folder
 from nbdraid.errors import OperatorError
 from nbdraid.ondisk.superblock import ROLE_MAX, Superblock
-from nbdraid.service.folder import sync_folder
 from nbdraid.service.text import printable
 
 

@@ -17,11 +17,11 @@ from nbdraid.array.ownership.owner import Owner
 from nbdraid.array.probe import contents_of
 from nbdraid.array.survey import UNCHANGED, survey
 from nbdraid.disk.base import Disk
-from nbdraid.disk.file import create_image
+from nbdraid.disk.file import create_image, sync_folder
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Layout
 from nbdraid.service.backup import Backup
-from nbdraid.service.folder import private_folder, sync_folder
+from nbdraid.service.folder import private_folder
 from nbdraid.service.names import canonical_name
 from nbdraid.service.sockets import control_paths, is_live
 from nbdraid.service.sources import Access, members_in, opened

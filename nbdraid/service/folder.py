@@ -1,24 +1,13 @@
 """The folder of an array: making it, naming its images, and linking members that lie elsewhere."""
 
-import errno
 import itertools
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from nbdraid.disk.file import sync_folder
 from nbdraid.errors import OperatorError
 from nbdraid.service.names import canonical_name
-
-
-def sync_folder(folder: str) -> None:
-    fd = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(fd)
-    except OSError as error:
-        if error.errno != errno.EINVAL:  # some network filesystems have no such call
-            raise
-    finally:
-        os.close(fd)
 
 
 @contextmanager
