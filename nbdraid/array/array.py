@@ -36,7 +36,7 @@ class Array:
         """Without metadata, nothing is recorded and no member can join."""
         self.engine, self.metadata, self.identity = engine, metadata, identity
         self.name, self.read_only = identity.name, engine.read_only
-        self.size_bytes = engine.layout.size_bytes
+        self.size_bytes, self.stripe_bytes = engine.layout.size_bytes, engine.layout.stripe_bytes
         self.members = Membership(engine, metadata)
         self.maintenance = Maintenance(engine, metadata, self.members.tend)
         # Bound directly, to spare every request a call.

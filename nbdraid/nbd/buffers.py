@@ -5,6 +5,8 @@ import mmap
 # A read's data starts this far into its buffer. Straight after a 16- or 28-byte header, the
 # kernel's copy from the page cache took 30% longer on an AMD EPYC.
 HEADER_ROOM_BYTES = 64
+# A payload up to this size fits in a connection's own buffers.
+SMALL_BYTES_MAX = 256 << 10
 
 _SIZE_STEP_BYTES = 64 << 10
 _IDLE_BYTES_MAX = 40 << 20  # the largest payload, and a few ordinary ones
@@ -30,7 +32,7 @@ class BufferPool:
         if idle := self._idle.get(size_bytes):
             self._idle_bytes -= size_bytes
             return idle.pop()
-        return memoryview(bytearray(size_bytes))
+        return lazy_buffer(size_bytes)
 
     def give_back(self, buffer: memoryview) -> None:
         if self._idle_bytes + len(buffer) > _IDLE_BYTES_MAX:

@@ -1,8 +1,8 @@
 """One client in the transmission phase: framing, back-pressure and an orderly end.
 
 Invariants: requests are taken only while `_running`. Whatever clears it is followed by a `_wake`
-once it has passed, and the turn that this schedules decides afresh. A write reaches the export
-only when all of its payload is here. Short of `abort`, we close only after the last reply.
+once it has passed, and the turn that this schedules decides afresh. Short of `abort`, we close
+only after the last reply.
 """
 
 import asyncio
@@ -12,13 +12,15 @@ from dataclasses import dataclass
 
 from nbdraid.nbd import replies, wire
 from nbdraid.nbd.budget import Account, Budget
-from nbdraid.nbd.buffers import BufferPool, lazy_buffer
+from nbdraid.nbd.buffers import SMALL_BYTES_MAX, BufferPool, lazy_buffer
 from nbdraid.nbd.dispatch import Dispatcher
 from nbdraid.nbd.export import Export
-from nbdraid.nbd.inline import REQUEST_WORK, SMALL_BYTES_MAX, inline_runner
+from nbdraid.nbd.inline import REQUEST_WORK, inline_runner
+from nbdraid.nbd.intake import Intake
 from nbdraid.nbd.link import Link
 from nbdraid.nbd.outbox import Outbox
 from nbdraid.nbd.requests import Request, parse_request, refusal
+from nbdraid.nbd.stream import WriteStream
 from nbdraid.nbd.vigil import Vigil
 from nbdraid.nbd.wire import Error, ProtocolError, Session
 
@@ -30,13 +32,8 @@ _INBOX_HALF_BYTES = SMALL_BYTES_MAX + wire.EXTENDED_REQUEST.size
 _SIP_BYTES = 4096
 # After this much work, other connections get their turn.
 _TURN_WORK = 2 << 20
-
-
-@dataclass(slots=True)
-class _LargeWrite:
-    request: Request
-    buffer: memoryview
-    filled_bytes: int
+# While a client keeps sending neighbours, their replies go out after this much.
+_PAYLOAD_WORK = 384 << 10
 
 
 @dataclass(slots=True)
@@ -64,7 +61,6 @@ class Connection(asyncio.BufferedProtocol):
         self._peer = peer
         self._session = session
         self._budget = budget
-        self._pool = pool
         self._on_finished = on_finished
         self._loop = asyncio.get_running_loop()
         self._account = Account(budget, self._wake)
@@ -73,18 +69,19 @@ class Connection(asyncio.BufferedProtocol):
         self._dispatcher = Dispatcher(
             export, session, self._account, pool, self._outbox, self._wake
         )
+        self._stream = WriteStream(export, self._dispatcher, self._wake)
+        self._intake = Intake(session, self._account, pool, self._dispatcher, self._stream)
         self._inbox = self._space = lazy_buffer(2 * _INBOX_HALF_BYTES)
         self._start = self._end = 0  # the unparsed part of the inbox
         self._run_inline = inline_runner(
-            export, session, self._inbox, self._account, self._send, self._hand_over
+            export, session, self._inbox, self._account, self._stream, self._send, self._hand_over
         )
-        self._large_write: _LargeWrite | None = None
         self._refused: _Refused | None = None
         self._running = self._reading = True
-        self._streaming = True  # running, with no message half taken and all of the inbox offered
+        self._is_clear = True  # running, with nothing half done and all of the inbox offered
         self._input_ended = self._turn_scheduled = False
         self._work = 0
-        self._moved_bytes = 0  # roughly, and apart from what the outbox has sent
+        self._moved_bytes = 0  # roughly, and apart from `_work` and what the outbox has sent
         self._last_progress = (self._loop.time(), 0)  # when, and the bytes moved by then
 
     # Called by the server.
@@ -100,7 +97,7 @@ class Connection(asyncio.BufferedProtocol):
     def finish(self) -> None:
         """Read no more, answer the whole requests that are here, and close."""
         self._input_ended = True
-        self._streaming = False
+        self._is_clear = False
         self._set_reading(False)
         self._wake()
 
@@ -111,9 +108,9 @@ class Connection(asyncio.BufferedProtocol):
     def check_progress(self, now: float) -> None:
         """Drop a stalled client if others are waiting for the memory that it holds."""
         limits = self._budget.limits
-        moved_bytes = self._outbox.sent_bytes + self._moved_bytes
+        moved_bytes = self._outbox.sent_bytes + self._moved_bytes + self._work
         since, moved_bytes_then = self._last_progress
-        waiting = self._outbox.blocked or self._large_write is not None
+        waiting = self._outbox.blocked or self._intake.arriving is not None
         suspect = self.attached and waiting and self._account.shared_bytes
         if not suspect or moved_bytes - moved_bytes_then >= limits.progress_bytes:
             self._last_progress = (now, moved_bytes)
@@ -127,25 +124,19 @@ class Connection(asyncio.BufferedProtocol):
         return self._space
 
     def buffer_updated(self, nbytes: int) -> None:
-        self._receive(nbytes)
-        if not self._account.tasks:  # otherwise worker threads may need the processor
-            self._vigil.renew()
-
-    def _receive(self, nbytes: int) -> None:
-        if self._streaming:
-            self._start = self._run_inline(0, nbytes)
-            if self._start == nbytes:
-                self._start = 0
-                return
-            self._end = nbytes
+        if self._is_clear:
+            if (start := self._run_inline(0, nbytes)) < nbytes:
+                self._start, self._end = start, nbytes
+                self._advance()
         elif self._input_ended:
             return
-        elif self._large_write is None:
+        elif self._intake.arriving is None:
             self._end += nbytes
+            self._advance()
         else:
-            self._receive_payload(self._large_write, nbytes)
-            return
-        self._advance()
+            self._receive_payload(nbytes)
+        if not self._account.tasks:  # otherwise worker threads may need the processor
+            self._vigil.renew()
 
     def eof_received(self) -> bool:
         self.finish()
@@ -153,7 +144,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def pause_writing(self) -> None:
         self._outbox.blocked = True
-        self._running = self._streaming = False
+        self._running = self._is_clear = False
 
     def resume_writing(self) -> None:
         self._outbox.blocked = False
@@ -164,6 +155,7 @@ class Connection(asyncio.BufferedProtocol):
         self.attached = False
         # Free the buffers now, since reference cycles keep this object for a while.
         self._inbox, self._run_inline = memoryview(bytearray()), lambda start, end: end
+        self._stream.close()
         self._stop_input()
 
     # Scheduling.
@@ -174,7 +166,7 @@ class Connection(asyncio.BufferedProtocol):
             self._loop.call_soon(self._turn)
 
     def _hold(self) -> None:
-        self._running = self._streaming = False
+        self._running = self._is_clear = False
 
     def _turn(self) -> None:
         self._turn_scheduled = False
@@ -189,10 +181,19 @@ class Connection(asyncio.BufferedProtocol):
         self._running = not (self._outbox.blocked or self._account.is_full)
         if self._link.is_closing():
             self._hold()
-        elif self._large_write is None:
+        elif self._intake.arriving is None:
             self._advance()
         elif self._input_ended:
             self._stop_input()
+        else:
+            self._review_stream()
+
+    def _review_stream(self) -> None:
+        if self._stream.is_busy:
+            self._stream.review(
+                is_more_coming=self._start < self._end or bool(self._intake.arriving)
+            )
+        self._outbox.flush()
 
     def _spend(self, work: int) -> None:
         self._work += work
@@ -213,9 +214,7 @@ class Connection(asyncio.BufferedProtocol):
         self._start = self._end = 0
         self._space, self._refused = self._inbox, None
         self._account.withdraw()
-        if self._large_write is not None:
-            self._account.release(self._large_write.request.length)
-            self._large_write = None
+        self._intake.abandon()
         self._hold()
         self.finish()
 
@@ -248,7 +247,7 @@ class Connection(asyncio.BufferedProtocol):
 
     # Everything else.
 
-    def _advance(self) -> None:
+    def _advance(self, room_bytes: int = 2 * _INBOX_HALF_BYTES) -> None:
         """Take requests for as long as that is possible, then settle where input goes next."""
         try:
             while self._running and self._take_next():
@@ -256,14 +255,18 @@ class Connection(asyncio.BufferedProtocol):
         except ProtocolError as error:
             log.warning("closing the connection to %s: %s", self._peer, error)
             self._stop_input()
-        self._streaming = False
+        self._is_clear = False
+        self._review_stream()
         if self._input_ended:
-            if self._running and (self._end or self._refused or self._large_write):
+            is_answered = self._outbox.is_empty and not (
+                self._account.tasks or self._stream.is_busy
+            )
+            if self._running and (self._end or self._refused or self._intake.arriving):
                 self._stop_input()  # what remains will never be complete
-            elif self._running and not self._account.tasks and self._outbox.is_empty:
+            elif self._running and is_answered:
                 self._link.close()
-        elif self._large_write is None:
-            self._offer_inbox(len(self._inbox))
+        elif self._intake.arriving is None:
+            self._offer_inbox(room_bytes)
 
     def _offer_inbox(self, size_bytes_max: int) -> None:
         start, end = self._start, self._end
@@ -271,15 +274,16 @@ class Connection(asyncio.BufferedProtocol):
             self._inbox[: end - start] = self._inbox[start:end]
             self._start, self._end = 0, end - start
         self._space = self._inbox[self._end : self._end + size_bytes_max]
-        whole = len(self._space) == len(self._inbox)
-        self._streaming = self._running and whole and self._refused is None
+        whole = len(self._space) == len(self._inbox) and not self._stream.is_busy
+        self._is_clear = self._running and whole and self._refused is None
         self._set_reading(len(self._space) > 0)
 
     def _take_next(self) -> bool:
         """Take what the fast path can, then one more request. False means: wait for input."""
         if self._refused is not None:
             return self._skip_payload(self._refused)
-        self._start = self._run_inline(self._start, self._end)
+        if not self._stream.is_busy:
+            self._start = self._run_inline(self._start, self._end)
         request = parse_request(self._inbox, self._start, self._end, self._session.style)
         if request is None or not self._running:
             return False
@@ -314,6 +318,8 @@ class Connection(asyncio.BufferedProtocol):
         return True
 
     def _take_without_payload(self, request: Request) -> bool:
+        if self._stream.is_busy:
+            self._stream.drain()
         work = 0
         if not request.length and request.command != wire.FLUSH:
             self._dispatcher.succeed(request)
@@ -332,43 +338,32 @@ class Connection(asyncio.BufferedProtocol):
         return True
 
     def _take_write(self, request: Request) -> bool:
-        body, length = self._start + request.header_bytes, request.length
-        here = self._inbox[body : min(self._end, body + length)]
-        whole = len(here) == length
-        if length <= SMALL_BYTES_MAX:
-            if not whole:
-                return False
-            self._account.charge(length)
-        else:
-            # A client that sends a header and stalls takes no place in the queue.
-            in_earnest = len(here) >= SMALL_BYTES_MAX
-            if not self._account.acquire(length, queue=in_earnest):
-                if in_earnest:
-                    self._hold()
-                return False
-        self._start = body + len(here)
-        if whole:
-            self._dispatcher.write(request, here, None)
-            self._after_request(length)
-            return True
-        buffer = self._pool.take(length)
-        buffer[: len(here)] = here
-        self._large_write = _LargeWrite(request, buffer, len(here))
-        self._start = self._end = 0
-        self._space = buffer[len(here) : length]
-        self._set_reading(not self._input_ended)
-        return False
+        body = self._start + request.header_bytes
+        here = self._inbox[body : min(self._end, body + request.length)]
+        if not self._intake.take(request, here):
+            if len(here) >= SMALL_BYTES_MAX:  # it waits for memory, and not for input
+                self._hold()
+            return False
+        if self._intake.arriving:
+            self._start = self._end = 0
+            self._space = self._intake.space
+            self._set_reading(not self._input_ended)
+            return False
+        self._start = body + request.length
+        self._after_request(request.length)
+        return True
 
-    def _receive_payload(self, write: _LargeWrite, count: int) -> None:
-        write.filled_bytes += count
-        self._moved_bytes += count
-        length = write.request.length
-        if write.filled_bytes < length:
-            self._space = write.buffer[write.filled_bytes : length]
+    def _receive_payload(self, count: int) -> None:
+        self._work += count
+        header = self._intake.receive(count, may_go_on=self._running)
+        if header is None:
+            self._space = self._intake.space
+            if self._work >= _PAYLOAD_WORK:  # or else when the stream's time is up
+                self._moved_bytes, self._work = self._moved_bytes + self._work, 0
+                self._outbox.flush()
             return
-        self._large_write = None
-        self._dispatcher.write(write.request, write.buffer[:length], write.buffer)
-        self._after_request(length)
-        self._offer_inbox(_SIP_BYTES)
+        self._after_request(0)
         if not self._running:  # this payload may have been what filled the account
             self._wake()
+        self._inbox[: len(header)], self._end = header, len(header)
+        self._advance(_SIP_BYTES)

@@ -6,7 +6,7 @@ Invariants: a task is never cancelled, and outlives the connection if it must. A
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from functools import partial
 
 from nbdraid.nbd import replies, wire
@@ -51,7 +51,7 @@ class Dispatcher:
         try:
             served = self._export.try_read(request.offset, buffer[HEADER_ROOM_BYTES:end])
         except Exception as error:
-            self._recycle(buffer, request.length)
+            self.recycle(buffer, request.length)
             self.fail(request, error)
             return
         if not served:
@@ -61,7 +61,7 @@ class Dispatcher:
         header = replies.read_header(request, self._session.style)
         start = HEADER_ROOM_BYTES - len(header)
         buffer[start:HEADER_ROOM_BYTES] = header
-        self._outbox.put((buffer[start:end],), partial(self._recycle, buffer, request.length))
+        self._outbox.put((buffer[start:end],), partial(self.recycle, buffer, request.length))
 
     def write(self, request: Request, data: memoryview, pooled: memoryview | None) -> None:
         """The account has been charged for `data`, which lies in `pooled` or is only lent."""
@@ -76,12 +76,15 @@ class Dispatcher:
                 self.start(request, None, 0)
             else:
                 self.succeed(request)
-        self._recycle(pooled, request.length)
+        self.recycle(pooled, request.length)
 
     def start(self, request: Request, payload: Buffer | None, charged_bytes: int) -> None:
+        self.spawn(self._serve(request, payload, charged_bytes))
+
+    def spawn(self, work: Coroutine[None, None, None]) -> None:
         self._account.count_tasks(+1)
         self._tasks_started = key = self._tasks_started + 1
-        self._tasks[key] = self._loop.create_task(self._run(key, request, payload, charged_bytes))
+        self._tasks[key] = self._loop.create_task(self._run(key, work))
 
     def succeed(self, request: Request) -> None:
         self._outbox.put((replies.success(request, self._session.style),))
@@ -105,14 +108,20 @@ class Dispatcher:
             )
         self._outbox.put((replies.failure(request, self._session.style, error),))
 
-    def _recycle(self, buffer: memoryview | None, charged_bytes: int) -> None:
+    def recycle(self, buffer: memoryview | None, charged_bytes: int) -> None:
         if buffer is not None:
             self._pool.give_back(buffer)
         self._account.release(charged_bytes)
 
-    async def _run(
-        self, key: int, request: Request, payload: Buffer | None, charged_bytes: int
-    ) -> None:
+    async def _run(self, key: int, work: Coroutine[None, None, None]) -> None:
+        try:
+            await work
+        finally:
+            self._account.count_tasks(-1)
+            self._tasks.pop(key, None)
+            self._wake()
+
+    async def _serve(self, request: Request, payload: Buffer | None, charged_bytes: int) -> None:
         try:
             parts = await perform(self._export, self._session, request, payload)
             if payload is None and charged_bytes:  # the bytes are the reply's
@@ -128,6 +137,3 @@ class Dispatcher:
         finally:
             if charged_bytes:
                 self._account.release(charged_bytes)
-            self._account.count_tasks(-1)
-            self._tasks.pop(key, None)
-            self._wake()

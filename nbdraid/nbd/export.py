@@ -20,6 +20,10 @@ class Export(Protocol):
     @property
     def read_only(self) -> bool: ...
 
+    @property
+    def stripe_bytes(self) -> int:
+        """Writes are cheapest in aligned multiples of this. The server may recut them to suit."""
+
     def try_read(self, offset: int, into: memoryview) -> bool:
         """Fill `into` without waiting. False means: disregard `into`, and call `read`."""
 

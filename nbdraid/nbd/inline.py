@@ -12,11 +12,11 @@ from struct import Struct
 
 from nbdraid.nbd import wire
 from nbdraid.nbd.budget import Account
-from nbdraid.nbd.buffers import HEADER_ROOM_BYTES, lazy_buffer
+from nbdraid.nbd.buffers import HEADER_ROOM_BYTES, SMALL_BYTES_MAX, lazy_buffer
 from nbdraid.nbd.export import Export
+from nbdraid.nbd.stream import WriteStream
 from nbdraid.nbd.wire import Session, Style
 
-SMALL_BYTES_MAX = 256 << 10
 # A larger read is taken only while the connection holds nothing, in case it must be handed over.
 _READ_BYTES_MAX = 1 << 20
 
@@ -25,11 +25,18 @@ REQUEST_WORK = 4096
 # Replies go out after this much, so that the client works while we serve the rest of its batch.
 _SEND_WORK = 128 << 10
 
+# A read that misses the cache has set the disk going, and is often ready after a few more of them.
+_SECOND_TRY_BYTES_MAX = 64 << 10
+_MISSES_MAX = 16
+
 # Given replies and the work that they took, sends them. Returns whether to go on.
 Send = Callable[[memoryview, int], bool]
 # Given the position of a request that `try_read` or `try_write` declined or raised on, takes it
 # over. Returns whether to go on.
 HandOver = Callable[[int, Exception | None], bool]
+# Given a span of the inbox, a list for the headers of reads that miss, and where the requests start
+# that have not missed yet. Returns where it stopped, and whether the connection can take more.
+_Serve = Callable[[int, int, list[bytes], int], tuple[int, bool]]
 
 
 def _lead(magic: int, flags: int, kind: int) -> int:
@@ -62,6 +69,17 @@ _FORMS = {
     Style.STRUCTURED: (*_COMPACT, 28, 16),
     Style.EXTENDED: (*_EXTENDED, 40, 32),
 }
+_READ_PACKERS: dict[Style, Callable[[memoryview, int, int, int, int], None]] = {
+    Style.SIMPLE: lambda into, at, cookie, offset, length: _pack_simple(
+        into, at, _SIMPLE_OK, cookie
+    ),
+    Style.STRUCTURED: lambda into, at, cookie, offset, length: _pack_structured_data(
+        into, at, _STRUCTURED_DATA, cookie, length + 8, offset
+    ),
+    Style.EXTENDED: lambda into, at, cookie, offset, length: _pack_extended_data(
+        into, at, _EXTENDED_DATA, cookie, offset, length + 8, offset
+    ),
+}
 
 
 def inline_runner(
@@ -69,19 +87,20 @@ def inline_runner(
     session: Session,
     inbox: memoryview,
     account: Account,
+    stream: WriteStream,
     send: Send,
     hand_over: HandOver,
 ) -> Callable[[int, int], int]:
     """Return `run(start, end)`, which serves requests from `inbox` and says where it stopped."""
     layout, read_lead, write_leads, read_reply_bytes, write_reply_bytes = _FORMS[session.style]
     unpack, header_bytes, size_bytes = layout.unpack_from, layout.size, session.size_bytes
-    structured, extended = session.style is Style.STRUCTURED, session.style is Style.EXTENDED
+    extended, pack_read = session.style is Style.EXTENDED, _READ_PACKERS[session.style]
     writable = not session.flags & wire.READ_ONLY
     replies = lazy_buffer(_SEND_WORK + REQUEST_WORK + _READ_BYTES_MAX)
     replies = replies[HEADER_ROOM_BYTES - read_reply_bytes :]
 
-    def run(position: int, end: int) -> int:
-        used = work = 0
+    def serve(position: int, end: int, missed: list[bytes], first_tries: int) -> tuple[int, bool]:
+        used, work, may_go_on = 0, 0, True
         while (body := position + header_bytes) <= end:
             lead, cookie, offset, length = unpack(inbox, position)
             if not length or offset + length > size_bytes:
@@ -97,18 +116,18 @@ def inline_runner(
                     data = used + read_reply_bytes
                     stop = data + length
                     if served := export.try_read(offset, replies[data:stop]):
-                        if structured:
-                            _pack_structured_data(
-                                replies, used, _STRUCTURED_DATA, cookie, length + 8, offset
-                            )
-                        elif extended:
-                            _pack_extended_data(
-                                replies, used, _EXTENDED_DATA, cookie, offset, length + 8, offset
-                            )
-                        else:
-                            _pack_simple(replies, used, _SIMPLE_OK, cookie)
+                        pack_read(replies, used, cookie, offset, length)
                         used = stop
+                    elif position >= first_tries and length <= _SECOND_TRY_BYTES_MAX:
+                        missed.append(bytes(inbox[position:body]))
+                        position = body
+                        if len(missed) < _MISSES_MAX:
+                            continue
+                        break
                 elif lead in write_leads and writable and (following := body + length) <= end:
+                    if offset == stream.end and (following < end or account.tasks):
+                        break  # one of several neighbours
+                    stream.end = offset + length
                     if served := export.try_write(offset, inbox[body:following]):
                         if extended:
                             _pack_extended_ok(replies, used, _EXTENDED_OK, cookie, offset, 0)
@@ -121,15 +140,37 @@ def inline_runner(
                 served, error = False, raised
             work += length + REQUEST_WORK
             if not served and not hand_over(position, error):
-                position = following
+                position, may_go_on = following, False
                 break
             position = following
             if work >= _SEND_WORK:
                 if not send(replies[:used], work):
-                    return position
+                    return position, False
                 used = work = 0
         if work:
-            send(replies[:used], work)
-        return position
+            may_go_on &= send(replies[:used], work)
+        return position, may_go_on
+
+    return _with_second_tries(serve, inbox)
+
+
+def _with_second_tries(serve: _Serve, inbox: memoryview) -> Callable[[int, int], int]:
+    """Put the headers of reads that missed back in front of the input, over what was served."""
+    again_bytes = 0
+
+    def run(position: int, end: int) -> int:
+        nonlocal again_bytes
+        while True:
+            missed: list[bytes] = []
+            first_tries = position + again_bytes
+            position, may_go_on = serve(position, end, missed, first_tries)
+            if not missed:
+                again_bytes = max(first_tries - position, 0)
+                return position
+            again_bytes = len(headers := b"".join(missed))
+            position -= again_bytes
+            inbox[position : position + again_bytes] = headers
+            if not may_go_on:
+                return position
 
     return run

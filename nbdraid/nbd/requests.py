@@ -57,6 +57,19 @@ def parse_request(buffer: Buffer, start: int, end: int, style: Style) -> Request
     return Request(flags, command, cookie, offset, length, layout.size, payload_bytes)
 
 
+def sequel(write: Request, header: Buffer, session: Session) -> Request | None:
+    """Parse a header, if it asks for a write just like this valid one, where this one ends."""
+    flags, command, _, offset, length, header_bytes, _ = write
+    if len(header) < header_bytes or (offset := offset + length) + length > session.size_bytes:
+        return None
+    extended = header_bytes == wire.EXTENDED_REQUEST.size
+    found = (wire.EXTENDED_REQUEST if extended else wire.REQUEST).unpack(header)
+    magic = wire.EXTENDED_REQUEST_MAGIC if extended else wire.REQUEST_MAGIC
+    if found != (magic, flags, command, cookie := found[3], offset, length):
+        return None
+    return Request(flags, command, cookie, offset, length, header_bytes, length)
+
+
 def refusal(request: Request, session: Session) -> tuple[Error, str] | None:
     """Why the request, which is not DISC, may not reach the export."""
     flags, command, _, offset, length, _, _ = request

@@ -39,6 +39,7 @@ class Overlay:
 
     def __init__(self, base: Export, scratch: Disk, header: OverlayHeader) -> None:
         self.name, self.size_bytes = base.name, base.size_bytes
+        self.stripe_bytes = SECTOR_BYTES
         self._base, self._scratch, self._header = base, scratch, header
         self._origin = header.data_offset
         self._held = RangeSet()  # array bytes that the scratch file supplies, in whole sectors

@@ -1,6 +1,7 @@
 """Pipelined clients of every kind at once, under tight limits: nothing hangs or is mixed up."""
 
 import asyncio
+import mmap
 import random
 
 import pytest
@@ -19,19 +20,19 @@ class Fickle(MemoryExport):
 
     def __init__(self, seed):
         super().__init__(CLIENTS * STREAMS * REGION_BYTES)
-        self.chance, self.kept = random.Random(seed), {}
+        self.chance, self.kept = random.Random(seed), mmap.mmap(-1, self.size_bytes)
 
     def contents(self, offset, length):
-        return self.kept[offset][:length]
+        return self.kept[offset : offset + length]
 
     def store(self, offset, data):
-        self.kept[offset] = bytes(data)
+        self.kept[offset : offset + len(data)] = data
 
     def _is_inline(self):
         return self.chance.random() < 0.5
 
     def try_write(self, offset, data):
-        self.store(offset, data if (inline := self._is_inline()) else b"torn")
+        self.store(offset, data if (inline := self._is_inline()) else b"torn"[: len(data)])
         return inline
 
     async def _enter(self, *call):

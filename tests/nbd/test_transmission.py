@@ -74,7 +74,7 @@ def test_a_payload_that_the_export_keeps_is_never_reused(serve, connect):
     for data in sent:
         client.write(0, data)
         client.read(0, len(data))
-    assert [bytes(data) for data in kept] == sent
+    assert b"".join(kept) == b"".join(sent)
 
 
 REFUSED = {

@@ -25,6 +25,7 @@ class MemoryExport:
     """Sparse. Calls wait while `gate` is clear, and raise `error` if that is set."""
 
     name = "memory"
+    stripe_bytes = 48 << 10
 
     def __init__(self, size_bytes=64 << 20, *, inline=True, read_only=False):
         self.size_bytes, self.inline, self.read_only = size_bytes, inline, read_only
