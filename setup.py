@@ -1,4 +1,4 @@
-"""The C extension. Everything else is in pyproject.toml."""
+"""The C extensions. Everything else is in pyproject.toml."""
 
 from setuptools import Extension, setup
 
@@ -12,6 +12,13 @@ setup(
             extra_compile_args=["-O3", "-fvisibility=hidden"],
             # Without a compiler the install succeeds, and parity is computed in Python.
             optional=True,
-        )
+        ),
+        Extension(
+            "nbdraid.array._runner",
+            sources=["nbdraid/array/_runner.c"],
+            depends=["nbdraid/parity/kernels.h"],
+            extra_compile_args=["-O2", "-fvisibility=hidden"],
+            optional=True,
+        ),
     ]
 )

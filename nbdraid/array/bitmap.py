@@ -7,7 +7,7 @@ torn, and everything that an absent member has missed.
 
 import asyncio
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Collection, Iterable
 from contextlib import asynccontextmanager
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from nbdraid.array.member import Member, all_done
 from nbdraid.layout import Layout
 from nbdraid.ondisk import SECTOR_BYTES
 from nbdraid.ondisk.bitmap import BITMAP_HEADER_BYTES, BitmapHeader, encode_bitmap_header
-from nbdraid.ranges import RangeSet
+from nbdraid.ranges import Range, RangeSet
 
 STREAM_REGIONS_MIN = 3
 LEAD_BYTES_MAX = 64 << 20
@@ -39,6 +39,7 @@ class Bitmap:
         # Who holds a copy, and at what offset of the disk.
         self.copies: Callable[[], dict[Member, int]] = dict
         self._layout = layout
+        self._unit_bytes, self._region_bytes = layout.unit_bytes, header.region_bytes
         self._busy: Counter[int] = Counter()
         self._wanted: set[int] = set()
         self._stream_start = self._stream_end = 0  # stripes
@@ -49,11 +50,11 @@ class Bitmap:
 
     def regions(self, start: int, end: int) -> range:
         """The regions of stripes [start, end)."""
-        unit_bytes, region_bytes = self._layout.unit_bytes, self.header.region_bytes
+        unit_bytes, region_bytes = self._unit_bytes, self._region_bytes
         return range(start * unit_bytes // region_bytes, (end * unit_bytes - 1) // region_bytes + 1)
 
     def marked_stripes(self) -> RangeSet:
-        unit_bytes, region_bytes = self._layout.unit_bytes, self.header.region_bytes
+        unit_bytes, region_bytes = self._unit_bytes, self._region_bytes
         return RangeSet(
             (
                 region * region_bytes // unit_bytes,
@@ -65,22 +66,29 @@ class Bitmap:
     def touch(self, start: int, end: int) -> bool:
         """Note a write that does not wait, if its regions are marked already."""
         self._follow(start, end)
-        return self._renew(self.regions(start, end))
+        first = start * self._unit_bytes // self._region_bytes
+        if end * self._unit_bytes > (first + 1) * self._region_bytes:
+            return self._renew(self.regions(start, end))
+        if is_marked := first in self.marked:
+            self.recent.add(first)
+        return is_marked
 
-    def _renew(self, regions: range) -> bool:
+    def _renew(self, regions: Collection[int]) -> bool:
         if not self.marked.issuperset(regions):
             return False
         self.recent.update(regions)
         return True
 
     @asynccontextmanager
-    async def intent(self, start: int, end: int) -> AsyncIterator[None]:
-        self._follow(start, end)
-        regions = self.regions(start, end)
+    async def intent(self, stripes: list[Range]) -> AsyncIterator[None]:
+        regions: set[int] = set()
+        for start, end in stripes:
+            self._follow(start, end)
+            regions.update(last := self.regions(start, end))
         self._busy.update(regions)
         try:
             if not self.marked.issuperset(regions):
-                await self._mark(self._with_lead(regions))
+                await self._mark(regions.union(self._with_lead(last)))
             yield
         finally:
             self._renew(regions)
@@ -104,7 +112,7 @@ class Bitmap:
         lead = min(behind, LEAD_BYTES_MAX // self.header.region_bytes)
         return range(regions.start, min(regions.stop + lead, self.header.regions))
 
-    async def _mark(self, regions: range) -> None:
+    async def _mark(self, regions: set[int]) -> None:
         self._wanted.update(regions)
         async with self._lock:
             if self.marked.issuperset(regions):

@@ -19,6 +19,7 @@ from itertools import pairwise
 
 import structlog
 
+from nbdraid.array.convoy import Convoys
 from nbdraid.array.executor import Executor, Run
 from nbdraid.array.geometry import Job, cut, stripes_of, whole_stripe
 from nbdraid.array.inline import Inline
@@ -49,6 +50,7 @@ class Engine:
         self.routes = Routes(roster)
         self.executor = Executor(roster, self.ledger)
         self.inline = Inline(roster, self.routes, self.locks, self.ledger, self.executor, read_only)
+        self._convoys = Convoys(self.locks, self.ledger, self.executor)
         self.requests = 0  # those that came past the inline path
         self._recorder: asyncio.Task[OSError | None] | None = None
         self._recorded_lost_slots = roster.lost_slots
@@ -78,6 +80,13 @@ class Engine:
     async def write(self, offset: int, data: Buffer) -> None:
         self.requests += 1
         start, end = stripes_of(self.layout, offset, len(data))
+        if self._convoys.can_take(len(data)):
+            changes = self.inline.try_prepare(offset, memoryview(data))
+            if changes and await self._convoys.join(start, end, len(data), changes):
+                return await self.settled()
+        await self._write(offset, data, start, end)
+
+    async def _write(self, offset: int, data: Buffer, start: int, end: int) -> None:
         damaged: list[Job] = []
 
         async def write_locked() -> None:
@@ -119,7 +128,7 @@ class Engine:
                 if roster.changes != roster.recorded or not ledger.is_open_for_writes:
                     continue
                 try:
-                    async with ledger.intent(start, end):
+                    async with ledger.intent([(start, end)]):
                         await action()
                 except Retry:
                     continue

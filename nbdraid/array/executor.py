@@ -185,7 +185,7 @@ class Executor:
         await all_done(
             member.reserve(offset, length)
             for member, offset, length, parts in changes
-            if allocate or parts is not None
+            if (allocate or parts is not None) and not member.is_ready(offset, length)
         )
         if self._roster.changes != self._roster.recorded:
             raise Retry
@@ -196,15 +196,17 @@ class Executor:
             await self._apply(changes, allocate)
 
     async def _apply(self, changes: list[Change], allocate: bool) -> None:
-        started = [
-            member.zero(offset, length, allocate=allocate)
-            if parts is None
-            else member.write(offset, parts)
-            for member, offset, length, parts in changes
-        ]
+        started: list[Outcome[None] | OSError | None] = []
+        for member, offset, length, parts in changes:
+            if parts is None:
+                started.append(member.zero(offset, length, allocate=allocate))
+            elif member.is_ready(offset, length):
+                started.append(member.write_now(offset, parts))
+            else:
+                started.append(member.write(offset, parts))
         refusal = None
         for (member, offset, length, _), outcome in zip(changes, started, strict=True):
-            error = await outcome
+            error = outcome if outcome is None or isinstance(outcome, OSError) else await outcome
             if error is not None:
                 refusal = self.left_behind(member, offset, length, error) or refusal
             elif member.bad and member.bad.overlaps(offset, offset + length):

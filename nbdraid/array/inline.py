@@ -4,9 +4,13 @@ Nothing else runs meanwhile, so it takes no lock and only has to find its stripe
 no errors either: it declines, and the executor does the whole request again.
 """
 
+import os
+from collections.abc import Callable
+from functools import partial
+
 from nbdraid.array.executor import Executor
-from nbdraid.array.geometry import NO_CELLS, Job, cut
-from nbdraid.array.ledger import Ledger
+from nbdraid.array.geometry import NO_CELLS, Job, cut, stripes_of
+from nbdraid.array.ledger import Change, Ledger
 from nbdraid.array.locks import StripeLocks
 from nbdraid.array.member import Member, State
 from nbdraid.array.roster import Roster
@@ -20,6 +24,8 @@ SHAPE_BYTES_MAX = 1 << 20
 SHAPE_STRIPES_MAX = 256
 # Requests that are not aligned to this come in too many shapes to keep, so they run job by job.
 SHAPE_ALIGNMENT_BYTES = 4096
+
+Runner = Callable[[Shape, int, memoryview], bool]
 
 
 class Inline:
@@ -73,7 +79,7 @@ class Inline:
                     member.reads += 1
                     return True
                 return False
-        return self._serve(offset, into, False)
+        return self._serve(offset, into, False, self._run_compiled)
 
     def _find_cell(self, placement: int, unit: int) -> tuple[Member | None, int]:
         route = self._routes.read_route(placement, unit, unit, NO_CELLS)
@@ -87,27 +93,43 @@ class Inline:
 
     def try_write(self, offset: int, data: memoryview) -> bool:
         self.requests += 1
-        roster, stripe_bytes = self._roster, self._stripe_bytes
+        stripe_bytes = self._stripe_bytes
         start, end = offset // stripe_bytes, (offset + len(data) - 1) // stripe_bytes + 1
+        return (
+            self._ledger.permits_inline(start, end)
+            and self._is_clear(start, end)
+            and self._serve(offset, data, True, self._run_compiled)
+        )
+
+    def try_prepare(self, offset: int, data: memoryview) -> list[Change] | None:
+        """Take a write as far as its commit point. The changes may refer to `data`."""
+        changes: list[Change] = []
+        is_prepared = (
+            self._ledger.is_open_for_writes
+            and self._is_clear(*stripes_of(self._layout, offset, len(data)))
+            and self._serve(offset, data, True, partial(self._collect, changes))
+        )
+        return changes if is_prepared else None
+
+    def _is_clear(self, start: int, end: int) -> bool:
+        roster = self._roster
         return (
             self._may_write
             and roster.changes == roster.recorded
             and (self._is_uniform or not roster.unsynced.overlaps(start, end))
             and (not self._locks.holds or self._locks.is_free(start, end, exclusive=True))
-            and self._ledger.permits_inline(start, end)
-            and self._serve(offset, data, True)
         )
 
-    def _serve(self, offset: int, data: memoryview, writing: bool) -> bool:
+    def _serve(self, offset: int, data: memoryview, writing: bool, run: Runner) -> bool:
         length, (stripe, at) = len(data), divmod(offset, self._stripe_bytes)
         if not self._is_uniform or self._is_padded:
-            return self._serve_each_job(offset, data, writing)
+            return self._serve_each_job(offset, data, writing, run)
         row = at % self._unit_bytes
         if row + length > self._unit_bytes:  # otherwise one shape serves for every row
             if (at | length) % SHAPE_ALIGNMENT_BYTES or not self._is_periodic:
-                return self._serve_each_job(offset, data, writing)
+                return self._serve_each_job(offset, data, writing, run)
             if at + length > self._part_bytes:
-                return self._serve_each_part(offset, data, writing)
+                return self._serve_each_part(offset, data, writing, run)
             row = 0
         placement, base = self._locate(stripe)
         found = self._shapes.get(key := (writing, placement, at - row, length))
@@ -115,22 +137,22 @@ class Inline:
             jobs = list(cut(self._layout, offset - row, data, writing=writing))
             if (found := self._keep(key, jobs, writing)) is None:
                 return False
-        return self._run(found[0], base + row + found[1], data)
+        return run(found[0], base + row + found[1], data)
 
-    def _serve_each_part(self, offset: int, data: memoryview, writing: bool) -> bool:
+    def _serve_each_part(self, offset: int, data: memoryview, writing: bool, run: Runner) -> bool:
         while data:
             count = self._part_bytes - offset % self._stripe_bytes
-            if not self._serve(offset, data[:count], writing):
+            if not self._serve(offset, data[:count], writing, run):
                 return False
             offset, data = offset + count, data[count:]
         return True
 
-    def _serve_each_job(self, offset: int, data: memoryview, writing: bool) -> bool:
+    def _serve_each_job(self, offset: int, data: memoryview, writing: bool, run: Runner) -> bool:
         choose = self._routes.write if writing else self._routes.read
         for job in cut(self._layout, offset, data, writing=writing):
             key = (choose(job), job.first, job.last, job.end - job.start)
             found = self._shapes.get(key) or self._keep(key, [job], writing)
-            if found is None or not self._run(found[0], job.base + job.start, job.data):
+            if found is None or not run(found[0], job.base + job.start, job.data):
                 return False
         return True
 
@@ -151,11 +173,9 @@ class Inline:
         found = self._shapes[key] = shape, jobs[0].start
         return found
 
-    def _run(self, shape: Shape, origin: int, data: memoryview) -> bool:
-        registers, client, reads, computes, writes = shape
-        for member, offset, length, _, _ in writes:
-            if not member.disk.try_reserve(origin + offset, length):
-                return False
+    def _prepare(self, shape: Shape, origin: int, data: memoryview) -> list[memoryview] | None:
+        """Read and compute. Returns the registers."""
+        registers, client, reads, computes, _, _ = shape
         registers = registers.copy()
         for register, part in client:
             registers[register] = data[part]
@@ -163,12 +183,58 @@ class Inline:
             if more:
                 parts = [registers[register], *[registers[index] for index in more]]
                 if not member.disk.try_read_parts(origin + offset, parts):
-                    return False
+                    return None
             elif not member.disk.try_read(origin + offset, registers[register]):
-                return False
+                return None
             member.reads += 1
         for target, sources, coefficients in computes:
             combine(registers[target], [registers[source] for source in sources], coefficients)
+        return registers
+
+    def _collect(self, changes: list[Change], shape: Shape, origin: int, data: memoryview) -> bool:
+        if (registers := self._prepare(shape, origin, data)) is None:
+            return False
+        scratch = shape.registers  # which the next run overwrites
+        for member, offset, length, register, more in shape.writes:
+            parts = [
+                memoryview(bytes(part)) if (part := registers[index]) is scratch[index] else part
+                for index in (register, *more)
+            ]
+            changes.append(Change(member, origin + offset - member.data_offset, length, parts))
+        return True
+
+    def _run_compiled(self, shape: Shape, origin: int, data: memoryview) -> bool:
+        compiled = shape.compiled
+        if compiled is None or (mishaps := compiled.program.run(origin, data)) is None:
+            return self._run(shape, origin, data)
+        if mishaps is False:
+            return False
+        for member, reads, writes in compiled.tallies:
+            member.reads += reads
+            if writes:
+                member.writes += writes
+                member.unflushed = True
+        whole = True
+        for step, number, started_at, ended_at in mishaps:
+            member, lane, offset, length = compiled.writes[step]
+            lane.note_stall(started_at, ended_at, length)
+            if number:
+                error = lane.change_error(OSError(number, os.strerror(number)))
+                self._leave_behind(member, origin + offset, length, error)
+                whole = False
+        return whole
+
+    def _leave_behind(self, member: Member, disk_offset: int, length: int, error: OSError) -> None:
+        member.blame(error, "write")
+        self._executor.left_behind(member, disk_offset - member.data_offset, length, error)
+
+    def _run(self, shape: Shape, origin: int, data: memoryview) -> bool:
+        writes = shape.writes
+        for member, offset, length, _, _ in writes:
+            if not member.disk.try_reserve(origin + offset, length):
+                return False
+        if (registers := self._prepare(shape, origin, data)) is None:
+            return False
         whole = True  # the commit point
         for member, offset, length, register, more in writes:
             member.writes += 1
@@ -180,8 +246,6 @@ class Inline:
                 else:
                     member.disk.write_now(origin + offset, registers[register])
             except OSError as error:
-                member.blame(error, "write")
-                at = origin + offset - member.data_offset
-                self._executor.left_behind(member, at, length, error)
+                self._leave_behind(member, origin + offset, length, error)
                 whole = False
         return whole

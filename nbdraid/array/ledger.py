@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from nbdraid.array.member import Member
 from nbdraid.disk.base import Buffer
+from nbdraid.ranges import Range
 
 
 class Change(NamedTuple):
@@ -23,6 +24,7 @@ class Retry(Exception):
 
 class Ledger:
     is_open_for_writes = True
+    is_journalling = False
     batch_bytes = 1 << 20  # the most that one commit may change on one member
 
     def open_for_writes(self) -> None:
@@ -32,7 +34,7 @@ class Ledger:
         """Whether these stripes can be written at once, with no intent or log written first."""
         return True
 
-    def intent(self, start: int, end: int) -> AbstractAsyncContextManager[None]:
+    def intent(self, stripes: list[Range]) -> AbstractAsyncContextManager[None]:
         """Surrounds every change to these stripes."""
         return nullcontext()
 

@@ -1,7 +1,7 @@
 """Locks on ranges of stripes, granted in the order of asking.
 
-An operation takes one range and no other, so there is no deadlock. Work that never waits needs no
-lock of its own: it only has to find its stripes free.
+Nobody waits for a range while holding another, so there is no deadlock. Work that never waits needs
+no lock of its own: it only has to find its stripes free.
 """
 
 import asyncio
@@ -33,7 +33,7 @@ class Hold:
             try:
                 await self._granted
             except BaseException:
-                self._release()
+                self.release()
                 raise
 
     async def __aexit__(
@@ -42,9 +42,9 @@ class Hold:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        self._release()
+        self.release()
 
-    def _release(self) -> None:
+    def release(self) -> None:
         del self._holds[self]
         for follower in self._followers:
             follower._blockers -= 1
@@ -58,6 +58,12 @@ class StripeLocks:
 
     def hold(self, start: int, end: int, *, exclusive: bool) -> Hold:
         return Hold(self.holds, start, end, exclusive)
+
+    def seize(self, start: int, end: int) -> Hold:
+        """Hold, exclusively and at once, stripes that the caller has just found free."""
+        hold = Hold(self.holds, start, end, True)
+        self.holds[hold] = None
+        return hold
 
     def is_free(self, start: int, end: int, *, exclusive: bool) -> bool:
         for other in self.holds:

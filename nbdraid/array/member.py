@@ -28,6 +28,7 @@ FLUSH_PATIENCE = 6
 BAD_ENTRY_BYTES = 256 * 1024
 BAD_ENTRIES_MAX = 512
 BAD_ENTRIES_RESERVED = 64
+NOW_BYTES_MAX = 256 << 10  # larger writes gain from running on all members at once
 SILENT = "it did not answer within the member timeout"
 
 
@@ -38,6 +39,9 @@ class State(StrEnum):
     STALE = "stale"
     FAILED = "failed"
     MISSING = "missing"
+
+
+_LIVE = (State.ACTIVE, State.REBUILDING, State.SPARE)
 
 
 def _entries(ranges: RangeSet) -> int:
@@ -74,7 +78,7 @@ class Member:
 
     @property
     def is_live(self) -> bool:
-        return self.state in (State.ACTIVE, State.REBUILDING, State.SPARE)
+        return self.state in _LIVE
 
     def holds(self, stripe: int, cell_end: int) -> bool:
         if self.state is State.ACTIVE:
@@ -152,6 +156,27 @@ class Member:
     def write(self, offset: int, parts: Sequence[Buffer]) -> Outcome[None]:
         self.writes += 1
         return self._start("write", lambda: self.disk.write(self.data_offset + offset, parts))
+
+    def is_ready(self, offset: int, length: int) -> bool:
+        """Whether the range is reserved, and `write_now` may be called before the next wait."""
+        return (
+            length <= NOW_BYTES_MAX
+            and self.is_live
+            and self.disk.try_reserve(self.data_offset + offset, length)
+        )
+
+    def write_now(self, offset: int, parts: Sequence[Buffer]) -> OSError | None:
+        self.writes += 1
+        self.unflushed = True
+        try:
+            if len(parts) == 1:
+                self.disk.write_now(self.data_offset + offset, memoryview(parts[0]))
+            else:
+                self.disk.write_parts_now(self.data_offset + offset, [memoryview(p) for p in parts])
+        except OSError as error:
+            self.blame(error, "write")
+            return error
+        return None
 
     def zero(self, offset: int, length: int, *, allocate: bool = False) -> Outcome[None]:
         self.writes += 1

@@ -77,7 +77,6 @@ class Metadata(Ledger):
         self._was_written = False  # since the last sweep
         self._lock = asyncio.Lock()
         self._unfinished = self._laggards()
-        self._is_journalling = False
         self.is_open_for_writes = not self._is_redundant
         # The journal runs up to here on every member, so no newcomer's data may start earlier.
         self.headroom_bytes = min(member.data_offset for member in self._live())
@@ -96,16 +95,16 @@ class Metadata(Ledger):
 
     def permits_inline(self, start: int, end: int) -> bool:
         self._was_written = True
-        if self._is_journalling or not self.is_open_for_writes:
+        if self.is_journalling or not self.is_open_for_writes:
             return False
         return self.bitmap is None or self.bitmap.touch(start, end)
 
-    def intent(self, start: int, end: int) -> AbstractAsyncContextManager[None]:
+    def intent(self, stripes: list[Range]) -> AbstractAsyncContextManager[None]:
         self._was_written = True
-        return self.bitmap.intent(start, end) if self.bitmap else nullcontext()
+        return self.bitmap.intent(stripes) if self.bitmap else nullcontext()
 
     def logged(self, changes: list[Change]) -> AbstractAsyncContextManager[None]:
-        return self._journal.logged(changes) if self._is_journalling else nullcontext()
+        return self._journal.logged(changes) if self.is_journalling else nullcontext()
 
     # Records.
 
@@ -152,7 +151,7 @@ class Metadata(Ledger):
             if self._journal.is_spent or (self.control.journalled_from and not is_whole):
                 since = self.control.journalled_from if is_whole else 0
                 await self._start_epoch(since)
-            self._is_journalling = wants_journal
+            self.is_journalling = wants_journal
             self.is_open_for_writes = is_open
             if self.bitmap and not is_open and not roster.lost_slots and changes == roster.changes:
                 self.bitmap.recent.clear()

@@ -10,20 +10,12 @@ from typing import NamedTuple
 
 from nbdraid.array.executor import Piece, neighbours
 from nbdraid.array.geometry import NO_DATA, Job
-from nbdraid.array.member import Member
+from nbdraid.array.programs import Compiled, Span, Transfer, compile_shape
 from nbdraid.array.roster import Roster
 from nbdraid.array.routes import Route
 from nbdraid.plan import Compute
 
 _ALIGNMENT_BYTES = 64
-
-
-class Transfer(NamedTuple):
-    member: Member
-    offset: int  # on the disk, less the first job's base and first row
-    length: int
-    register: int
-    more: tuple[int, ...]  # further registers, end to end
 
 
 class Shape(NamedTuple):
@@ -32,12 +24,17 @@ class Shape(NamedTuple):
     reads: tuple[Transfer, ...]
     computes: tuple[Compute, ...]
     writes: tuple[Transfer, ...]
+    compiled: Compiled | None
+
+
+def _fresh(size_bytes: int) -> memoryview:
+    return memoryview(mmap.mmap(-1, size_bytes, mmap.MAP_PRIVATE))
 
 
 class Shaper:
     def __init__(self, roster: Roster) -> None:
         self._roster = roster
-        self._scratch = NO_DATA  # shared by all shapes, since only one runs at a time
+        self._scratch = _fresh(1)  # shared by all shapes, since only one runs at a time
 
     def shape(self, routed: list[tuple[Job, Route]]) -> Shape:
         """The client's buffer starts with the lowest byte that any of the jobs touches."""
@@ -61,24 +58,30 @@ class Shaper:
                 Compute(shift + register, tuple(shift + source for source in sources), coefficients)
                 for register, sources, coefficients in route.computes
             ]
-        lowest = min(client.values())
+        spans = self._place(lengths, client)
+        steps = self._transfers(reads), tuple(computes), self._transfers(writes)
+        parts = [slice(span.at, span.at + span.length) for span in spans]
         return Shape(
-            self._allot([0 if index in client else size for index, size in enumerate(lengths)]),
-            tuple((r, slice(at - lowest, at - lowest + lengths[r])) for r, at in client.items()),
-            self._transfers(reads),
-            tuple(computes),
-            self._transfers(writes),
+            [
+                self._scratch[part] if span.length and not span.is_client else NO_DATA
+                for span, part in zip(spans, parts, strict=True)
+            ],
+            tuple((register, parts[register]) for register in client),
+            *steps,
+            compile_shape(self._scratch, spans, *steps),
         )
 
-    def _allot(self, lengths: list[int]) -> list[memoryview]:
-        sizes = [length + -length % _ALIGNMENT_BYTES for length in lengths]
-        if sum(sizes) > len(self._scratch):  # it takes no memory until it is touched
-            self._scratch = memoryview(mmap.mmap(-1, 2 * sum(sizes), mmap.MAP_PRIVATE))
-        views, at = [], 0
-        for length, size in zip(lengths, sizes, strict=True):
-            views.append(self._scratch[at : at + length] if length else NO_DATA)
-            at += size
-        return views
+    def _place(self, lengths: list[int], client: dict[int, int]) -> list[Span]:
+        spans, lowest, at = [], min(client.values()), 0
+        for register, length in enumerate(lengths):
+            if register in client:
+                spans.append(Span(True, client[register] - lowest, length))
+            else:
+                spans.append(Span(False, at, length))
+                at += length + -length % _ALIGNMENT_BYTES
+        if at > len(self._scratch):  # it takes no memory until it is touched
+            self._scratch = _fresh(2 * at)
+        return spans
 
     def _transfers(self, by_slot: dict[int, list[Piece[int]]]) -> tuple[Transfer, ...]:
         found = []

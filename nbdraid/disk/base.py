@@ -13,6 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Sequence
 from itertools import accumulate
 
+from nbdraid.disk.lane import Lane
 from nbdraid.ranges import Range
 
 Buffer = bytes | bytearray | memoryview
@@ -45,6 +46,10 @@ class Disk(ABC):
         for part in parts:
             self.write_now(offset, part)
             offset += len(part)
+
+    def lane(self) -> Lane | None:
+        """A way round the calls above, if they would do nothing but reach a file."""
+        return None
 
     @abstractmethod
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:

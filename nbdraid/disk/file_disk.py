@@ -13,16 +13,13 @@ from time import monotonic
 
 from nbdraid.disk.base import Buffer, Disk
 from nbdraid.disk.common import bounds_error, completed, failed
+from nbdraid.disk.lane import FOLIO_BYTES, GRANULE_SHIFT, Lane
 from nbdraid.disk.medium import Medium
 from nbdraid.disk.pace import STALL_SECONDS, Pace
 from nbdraid.disk.workers import Workers
 from nbdraid.ranges import Range
 
-GRANULE_SHIFT = 16  # space is reserved 64 KiB at a time
 GRANULES_MAX = 32768  # forgetting one costs only a repeated fallocate
-# The page cache sizes a folio by the write that fills it, and on ext4 each later write to it costs
-# in proportion: 4 KiB random writes are a fifth slower in folios of 256 KiB.
-FOLIO_BYTES = 64 << 10
 INLINE_BYTES_MAX = 256 << 10  # for the awaitable calls; larger ones gain from running in parallel
 
 
@@ -44,7 +41,7 @@ class FileDisk(Disk):
         self._read_flags = 0 if medium.traits.in_memory else os.RWF_NOWAIT
         # Reasons not to write inline. Each zeroing in flight is one: it holds the inode's lock.
         self._inline_write_bars = int(read_only or not medium.traits.is_local)
-        self._reserved: set[int] = set()
+        self._reserved: set[int] = set()  # lanes share it, so it is changed in place
         self._zeroings_started = 0
         self._zeroings_ended = 0
         self._flush_running = False
@@ -111,6 +108,20 @@ class FileDisk(Disk):
             offset += length
         return None
 
+    def lane(self) -> Lane:
+        medium = self._medium
+        is_whole = (medium, "shrunk", False)
+        return Lane(
+            self.fd,
+            self.size_bytes,
+            self._read_flags,
+            read_guards=(is_whole, (self, "_reads_inline", True)),
+            write_guards=(is_whole, (self, "_inline_write_bars", 0), (self._pace, "fast", True)),
+            reserved=self._reserved if medium.can_allocate else None,
+            note_stall=self._pace.record,
+            change_error=medium.change_error,
+        )
+
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         if error := self._refusal(offset, length):
             return failed(error)
@@ -172,7 +183,7 @@ class FileDisk(Disk):
         if len(granules) <= len(self._reserved):
             self._reserved.difference_update(granules)
         else:
-            self._reserved = {granule for granule in self._reserved if granule not in granules}
+            self._reserved -= {granule for granule in self._reserved if granule in granules}
         future = self._workers.submit(
             self._medium.zero, offset, length, allocate, then=self._zeroing_ended
         )

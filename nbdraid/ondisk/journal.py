@@ -5,9 +5,10 @@ pages, so that a torn write cannot reach the record before it.
 """
 
 import struct
-import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
+
+from zlib_ng.zlib_ng import crc32  # the same sum as zlib's, many times faster
 
 Buffer = bytes | bytearray | memoryview
 
@@ -55,9 +56,9 @@ def encode_record(epoch: bytes, record: Record) -> list[Buffer]:
     length = _FIXED_BYTES + len(tables) + sum(map(len, data))
     counts = len(record.participants), len(record.entries)
     header = _HEADER.pack(epoch, record.sequence, length, *counts) + tables
-    checksum = zlib.crc32(header)
+    checksum = crc32(header)
     for part in data:
-        checksum = zlib.crc32(part, checksum)
+        checksum = crc32(part, checksum)
     return [_FRAME.pack(_MAGIC, checksum) + header, *data, bytes(-length % PAGE_BYTES)]
 
 
@@ -77,7 +78,7 @@ def decode_record(epoch: bytes, block: Buffer) -> Record | None:
     view = memoryview(block)[:length]
     entries_at = _FIXED_BYTES + participants * _PARTICIPANT.size
     at = entries_at + count * _ENTRY.size
-    if at > len(view) or zlib.crc32(view[_FRAME.size :]) != _FRAME.unpack_from(view)[1]:
+    if at > len(view) or crc32(view[_FRAME.size :]) != _FRAME.unpack_from(view)[1]:
         return None
     entries = []
     for offset, size, is_data in _ENTRY.iter_unpack(view[entries_at:at]):

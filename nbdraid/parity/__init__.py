@@ -21,6 +21,7 @@ from nbdraid.parity.field import gf_inv, gf_mul, gf_pow
 __all__ = [
     "BACKEND",
     "BACKENDS",
+    "KERNEL",
     "combine",
     "combine_pair",
     "gf_inv",
@@ -34,6 +35,7 @@ class Backend(NamedTuple):
     combine: reference.Combine
     combine_pair: reference.CombinePair
     is_zero: Callable[[reference.Bytes], bool]
+    kernel: object = None  # a capsule, through which other C code can call it
 
 
 def _find_backends() -> dict[str, Backend]:
@@ -42,7 +44,10 @@ def _find_backends() -> dict[str, Backend]:
         from nbdraid.parity._native import KERNELS, is_zero
     except ImportError:  # installed without a C compiler
         return fallback
-    return {name: Backend(one, pair, is_zero) for name, (one, pair) in KERNELS.items()} | fallback
+    native = {
+        name: Backend(one, pair, is_zero, kernel) for name, (one, pair, kernel) in KERNELS.items()
+    }
+    return native | fallback
 
 
 def _choose(names: list[str], wanted: str | None) -> str:
@@ -56,4 +61,4 @@ def _choose(names: list[str], wanted: str | None) -> str:
 
 BACKENDS = _find_backends()  # fastest first
 BACKEND: str = _choose(list(BACKENDS), os.environ.get("NBDRAID_PARITY"))
-combine, combine_pair, is_zero = BACKENDS[BACKEND]
+combine, combine_pair, is_zero, KERNEL = BACKENDS[BACKEND]

@@ -172,10 +172,13 @@ static int add_kernel(PyObject *table, Py_ssize_t index)
     PyObject *self = PyLong_FromSsize_t(index);
     PyObject *one = self ? PyCFunction_New(&kernel_methods[0], self) : NULL;
     PyObject *pair = one ? PyCFunction_New(&kernel_methods[1], self) : NULL;
-    PyObject *both = pair ? PyTuple_Pack(2, one, pair) : NULL;
-    int status = both ? PyDict_SetItemString(table, kernels[index].name, both) : -1;
+    void *kernel = (void *)&kernels[index];
+    PyObject *capsule = pair ? PyCapsule_New(kernel, PARITY_KERNEL_CAPSULE, NULL) : NULL;
+    PyObject *all = capsule ? PyTuple_Pack(3, one, pair, capsule) : NULL;
+    int status = all ? PyDict_SetItemString(table, kernels[index].name, all) : -1;
 
-    Py_XDECREF(both);
+    Py_XDECREF(all);
+    Py_XDECREF(capsule);
     Py_XDECREF(pair);
     Py_XDECREF(one);
     Py_XDECREF(self);

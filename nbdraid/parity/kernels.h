@@ -26,6 +26,9 @@ struct parity_kernel {
     void (*run)(const struct parity_job *job);
 };
 
+/* The name of the capsules in which Python holds a kernel for other C code. */
+#define PARITY_KERNEL_CAPSULE "nbdraid.parity.kernel"
+
 /* Call before anything else, from one thread. Returns the kernels that this CPU can run,
  * fastest first. There is at least one, and a null name ends the list. */
 const struct parity_kernel *parity_init(void);

@@ -53,9 +53,9 @@ def no_replay(patch):
 
 def write_before_the_mark(patch):
     @asynccontextmanager
-    async def intent(self, start, end):
+    async def intent(self, stripes):
         yield
-        async with real(self, start, end):
+        async with real(self, stripes):
             pass
 
     real = Bitmap.intent

@@ -58,6 +58,9 @@ class HeldDisk(MemoryDisk):
 
         return self.rig.hold("read", self.slot, effect)
 
+    def try_reserve(self, offset, length):
+        return False
+
     def reserve(self, offset, length):
         """The last wait before the commit point."""
         return self.rig.hold("reserve", self.slot)

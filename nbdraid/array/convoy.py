@@ -1,0 +1,66 @@
+"""Journalled writes that were prepared inline, and go through one commit together.
+
+Invariant: a write's stripes are locked from its preparation until the commit has ended. A convoy
+never waits for a lock, so holding many cannot deadlock. Like the inline path it meets no errors:
+it declines, and the executor does each of its writes again.
+"""
+
+import asyncio
+from dataclasses import dataclass, field
+
+from nbdraid.array.executor import Executor
+from nbdraid.array.ledger import Change, Ledger, Retry
+from nbdraid.array.locks import Hold, StripeLocks
+
+_OVERHEAD_BYTES = 512  # more than a write takes in a member's log, beyond its own length
+
+
+@dataclass(slots=True)
+class _Convoy:
+    changes: list[Change] = field(default_factory=list)
+    holds: list[Hold] = field(default_factory=list)
+    outcomes: list[asyncio.Future[bool]] = field(default_factory=list)
+    size_bytes: int = 0
+
+
+class Convoys:
+    def __init__(self, locks: StripeLocks, ledger: Ledger, executor: Executor) -> None:
+        self._locks, self._ledger, self._executor = locks, ledger, executor
+        self._forming: _Convoy | None = None  # it leaves on the loop's next turn
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def can_take(self, length: int) -> bool:
+        return self._ledger.is_journalling and length + _OVERHEAD_BYTES <= self._ledger.batch_bytes
+
+    def join(
+        self, start: int, end: int, length: int, changes: list[Change]
+    ) -> asyncio.Future[bool]:
+        """Take a write to these stripes, which are free. The result is whether it was made."""
+        loop, convoy = asyncio.get_running_loop(), self._forming
+        size_bytes = length + _OVERHEAD_BYTES
+        if convoy is None or convoy.size_bytes + size_bytes > self._ledger.batch_bytes:
+            convoy = self._forming = _Convoy()
+            self._tasks.add(task := loop.create_task(self._commit(convoy)))
+            task.add_done_callback(self._tasks.discard)
+        convoy.size_bytes += size_bytes
+        convoy.changes += changes
+        convoy.holds.append(self._locks.seize(start, end))
+        convoy.outcomes.append(outcome := loop.create_future())
+        return outcome
+
+    async def _commit(self, convoy: _Convoy) -> None:
+        if self._forming is convoy:
+            self._forming = None
+        is_made = False
+        try:
+            async with self._ledger.intent([(hold.start, hold.end) for hold in convoy.holds]):
+                await self._executor.commit(convoy.changes)
+            is_made = True
+        except (Retry, OSError):
+            pass
+        finally:
+            for hold in convoy.holds:
+                hold.release()
+            for outcome in convoy.outcomes:
+                if not outcome.done():
+                    outcome.set_result(is_made)
