@@ -24,6 +24,9 @@ _READ_BYTES_MAX = 1 << 20
 REQUEST_WORK = 4096
 # Replies go out after this much, so that the client works while we serve the rest of its batch.
 _SEND_WORK = 128 << 10
+# From this size on, a read's data is sent apart from its header. Behind one, the kernel's copy is
+# not aligned, which on an AMD EPYC cost more than a second system call.
+_APART_BYTES = _SEND_WORK
 
 # A read that misses the cache has set the disk going, and is often ready after a few more of them.
 _SECOND_TRY_BYTES_MAX = 64 << 10
@@ -125,8 +128,8 @@ def inline_runner(
                             continue
                         break
                 elif lead in write_leads and writable and (following := body + length) <= end:
-                    if offset == stream.end and (following < end or account.tasks):
-                        break  # one of several neighbours
+                    if missed or (offset == stream.end and (following < end or account.tasks)):
+                        break  # it would overtake a read, or is one of several neighbours
                     stream.end = offset + length
                     if served := export.try_write(offset, inbox[body:following]):
                         if extended:
@@ -144,7 +147,10 @@ def inline_runner(
                 break
             position = following
             if work >= _SEND_WORK:
-                if not send(replies[:used], work):
+                apart = 0
+                if length >= _APART_BYTES and served and lead == read_lead:
+                    send(replies[: (apart := used - length)], 0)
+                if not send(replies[apart:used], work):
                     return position, False
                 used = work = 0
         if work:
