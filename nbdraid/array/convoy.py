@@ -13,6 +13,9 @@ from nbdraid.array.ledger import Change, Ledger, Retry
 from nbdraid.array.locks import Hold, StripeLocks
 
 _OVERHEAD_BYTES = 512  # more than a write takes in a member's log, beyond its own length
+# A commit costs as much as dozens of writes, so a convoy stays for as long as they keep coming.
+LOOKS_MAX = 8
+TURNS_PER_LOOK = 4  # enough for a request to be received, and for its task to start
 
 
 @dataclass(slots=True)
@@ -26,7 +29,8 @@ class _Convoy:
 class Convoys:
     def __init__(self, locks: StripeLocks, ledger: Ledger, executor: Executor) -> None:
         self._locks, self._ledger, self._executor = locks, ledger, executor
-        self._forming: _Convoy | None = None  # it leaves on the loop's next turn
+        self._forming: _Convoy | None = None
+        self._last_count = 1
         self._tasks: set[asyncio.Task[None]] = set()
 
     def can_take(self, length: int) -> bool:
@@ -48,11 +52,24 @@ class Convoys:
         convoy.outcomes.append(outcome := loop.create_future())
         return outcome
 
+    async def _form(self, convoy: _Convoy) -> None:
+        try:
+            is_alone = len(convoy.holds) == len(self._tasks) == self._last_count == 1
+            for _ in range(0 if is_alone else LOOKS_MAX):
+                count = len(convoy.holds)
+                for _ in range(TURNS_PER_LOOK):
+                    await asyncio.sleep(0)
+                if len(convoy.holds) == count:
+                    return
+        finally:
+            self._last_count = len(convoy.holds)
+            if self._forming is convoy:
+                self._forming = None
+
     async def _commit(self, convoy: _Convoy) -> None:
-        if self._forming is convoy:
-            self._forming = None
         is_made = False
         try:
+            await self._form(convoy)
             async with self._ledger.intent([(hold.start, hold.end) for hold in convoy.holds]):
                 await self._executor.commit(convoy.changes)
             is_made = True

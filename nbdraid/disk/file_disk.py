@@ -167,7 +167,9 @@ class FileDisk(Disk):
         if error := self._refusal(offset, length, change=True):
             return failed(error)
         if fua:
-            return self._workers.submit(self._medium.write_durably, offset, tuple(parts))
+            is_reserved = self.try_reserve(offset, length)
+            durably = self._medium.write_durably
+            return self._workers.submit(durably, offset, tuple(parts), is_reserved)
         if length > INLINE_BYTES_MAX or self._inline_write_bars or not self._pace.fast:
             return self._workers.submit(self._write_timed, offset, tuple(parts), length)
         try:

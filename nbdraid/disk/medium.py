@@ -86,11 +86,12 @@ class Medium:
         except OSError as error:
             raise self.change_error(error) from None
 
-    def write_durably(self, offset: int, parts: Sequence[Buffer]) -> None:
+    def write_durably(self, offset: int, parts: Sequence[Buffer], is_reserved: bool) -> None:
         # ENOSPC from a synchronous write can mean "no room" or "write-back lost data".
         # Meeting the first beforehand leaves only the second.
-        self.check_size()
-        self.allocate(offset, sum(map(len, parts)))
+        if not is_reserved:
+            self.check_size()
+            self.allocate(offset, sum(map(len, parts)))
         if not (self.traits.is_device or (self.can_allocate and self.traits.overwrites_in_place)):
             self.write(offset, parts)
         self._sync(lambda: self._write_all(offset, parts, os.RWF_DSYNC))

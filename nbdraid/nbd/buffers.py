@@ -17,11 +17,19 @@ def lazy_buffer(size_bytes: int) -> memoryview:
     return memoryview(mmap.mmap(-1, size_bytes, flags=mmap.MAP_PRIVATE))
 
 
+def _has_views(memory: mmap.mmap) -> bool:
+    try:
+        memory.resize(len(memory))
+    except BufferError:
+        return True
+    return False
+
+
 class BufferPool:
-    """Large buffers. One that is given back must have no other user; one that is not is freed."""
+    """Large buffers. One that is given back is not used again while any view of it remains."""
 
     def __init__(self) -> None:
-        self._idle: dict[int, list[memoryview]] = {}
+        self._idle: dict[int, list[mmap.mmap]] = {}
         self._idle_bytes = 0
         self._used_lately = False
 
@@ -29,15 +37,18 @@ class BufferPool:
         """At least `size_bytes`, holding old data."""
         self._used_lately = True
         size_bytes += -size_bytes % _SIZE_STEP_BYTES
-        if idle := self._idle.get(size_bytes):
-            self._idle_bytes -= size_bytes
-            return idle.pop()
+        idle = self._idle.get(size_bytes, [])
+        for index in reversed(range(len(idle))):
+            if not _has_views(idle[index]):
+                self._idle_bytes -= size_bytes
+                return memoryview(idle.pop(index))
         return lazy_buffer(size_bytes)
 
     def give_back(self, buffer: memoryview) -> None:
+        assert isinstance(buffer.obj, mmap.mmap)
         if self._idle_bytes + len(buffer) > _IDLE_BYTES_MAX:
             self.clear()
-        self._idle.setdefault(len(buffer), []).append(buffer)
+        self._idle.setdefault(len(buffer), []).append(buffer.obj)
         self._idle_bytes += len(buffer)
 
     def clear(self) -> None:

@@ -131,7 +131,6 @@ class WriteStream:
             if not self._offer(offset, data[:count], [write]):
                 keeps_tail = self._is_in_series and count == room
                 count = len(data) - (self.end % self._piece_bytes if keeps_tail else 0)
-                write.pooled = None  # the export may keep it
                 self._start(offset, data[:count], [write])
         if count < len(data):
             self._uncut = write, data[count:]
