@@ -10,6 +10,7 @@ import statistics
 import tempfile
 import time
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from benchmarks.servers import fio, nbdraid, serve_array
@@ -57,7 +58,7 @@ def show(title, ratios, target):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--work", help="where the images go: about 4 GiB")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.work) as work, ExitStack() as stack:
@@ -66,12 +67,15 @@ def main():
             nbdraid("create", Path(work, name), "--level", 5, "--members", 4, "--size", size)
             servers.append(stack.enter_context(serve_array(Path(work, name))))
             fio(servers[-1], "fill", DATA_BYTES)
-        rounds = [
-            (plain_seconds(servers[0]), *map(rebuild_seconds, servers))
-            for _ in range(options.rounds)
-        ]
+        runs = [partial(plain_seconds, servers[0]), *(partial(rebuild_seconds, s) for s in servers)]
+        rounds = []
+        for number in range(options.rounds):  # each goes first in turn
+            seconds = {run: run() for run in runs[number % 3 :] + runs[: number % 3]}
+            rounds.append([seconds[run] for run in runs])
     print("| Speed of a rebuild | Ratio | Range | Target |\n|---|---|---|---|")
     show("1 GiB array / plain file I/O", [plain / full for plain, full, _ in rounds], 0.5)
+    fastest = min(row[0] for row in rounds)  # on a shared host, single rounds can be far slower
+    show("1 GiB array / plain file I/O at its fastest", [fastest / row[1] for row in rounds], 0.5)
     show("1 TiB array holding 1 GiB / 1 GiB array", [a / b for _, a, b in rounds], "about 1")
     print(f"\nThe 1 GiB array took {statistics.median(row[1] for row in rounds):.2f} s.")
 

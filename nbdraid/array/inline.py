@@ -9,12 +9,12 @@ from collections.abc import Callable
 from functools import partial
 
 from nbdraid.array.executor import Executor
-from nbdraid.array.geometry import NO_CELLS, Job, cut, stripes_of
+from nbdraid.array.geometry import NO_CELLS, NO_DATA, Job, cut, stripes_of, whole_stripe
 from nbdraid.array.ledger import Change, Ledger
 from nbdraid.array.locks import StripeLocks
 from nbdraid.array.member import Member, State
 from nbdraid.array.roster import Roster
-from nbdraid.array.routes import Routes
+from nbdraid.array.routes import Chooser, Routes
 from nbdraid.array.shapes import Shape, Shaper
 from nbdraid.parity import combine
 
@@ -22,6 +22,7 @@ CACHED_REGISTERS_MAX = 1 << 16
 # A larger request runs in parts, which keeps its parity in the processor's cache.
 SHAPE_BYTES_MAX = 1 << 20
 SHAPE_STRIPES_MAX = 256
+REBUILD_BYTES = 512 << 10  # of each member, at a time
 # Requests that are not aligned to this come in too many shapes to keep, so they run job by job.
 SHAPE_ALIGNMENT_BYTES = 4096
 
@@ -111,6 +112,21 @@ class Inline:
         )
         return changes if is_prepared else None
 
+    def try_rebuild(self, start: int, end: int, slots: frozenset[int]) -> int:
+        """Fill these slots' cells in stripes that the caller has locked. Returns how far it got."""
+        roster, layout = self._roster, self._layout
+        is_plain = self._is_periodic and not (roster.has_bad or roster.unsynced)
+        step = REBUILD_BYTES // layout.unit_bytes
+        while is_plain and step and start < end and roster.changes == roster.recorded:
+            (placement, base), count = self._locate(start), min(step, end - start)
+            if (found := self._shapes.get(key := (slots, placement, count))) is None:
+                jobs = [whole_stripe(layout, stripe) for stripe in range(start, start + count)]
+                found = self._keep(key, jobs, partial(self._routes.rebuild, slots))
+            if found is None or not self._run_compiled(found[0], base, NO_DATA):
+                break
+            start += count
+        return start
+
     def _is_clear(self, start: int, end: int) -> bool:
         roster = self._roster
         return (
@@ -134,8 +150,9 @@ class Inline:
         placement, base = self._locate(stripe)
         found = self._shapes.get(key := (writing, placement, at - row, length))
         if found is None:
+            choose = self._routes.write if writing else self._routes.read
             jobs = list(cut(self._layout, offset - row, data, writing=writing))
-            if (found := self._keep(key, jobs, writing)) is None:
+            if (found := self._keep(key, jobs, choose)) is None:
                 return False
         return run(found[0], base + row + found[1], data)
 
@@ -151,18 +168,18 @@ class Inline:
         choose = self._routes.write if writing else self._routes.read
         for job in cut(self._layout, offset, data, writing=writing):
             key = (choose(job), job.first, job.last, job.end - job.start)
-            found = self._shapes.get(key) or self._keep(key, [job], writing)
+            found = self._shapes.get(key) or self._keep(key, [job], choose)
             if found is None or not run(found[0], job.base + job.start, job.data):
                 return False
         return True
 
     def _keep(
-        self, key: tuple[object, ...], jobs: list[Job], writing: bool
+        self, key: tuple[object, ...], jobs: list[Job], choose: Chooser
     ) -> tuple[Shape, int] | None:
         """Make the shape of these jobs. It is kept with the first job's first row."""
         routed = []
         for job in jobs:
-            route = self._routes.write(job) if writing else self._routes.read(job)
+            route = choose(job)
             if route is None or route.abandons:
                 return None
             routed.append((job, route))

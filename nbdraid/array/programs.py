@@ -80,7 +80,7 @@ def compile_shape(
     guards: list[Guard] = [(member, "disk", member.disk) for member in members]
     guards += [guard for member in read_counts for guard in lanes[member].read_guards]
     guards += [guard for member in write_counts for guard in lanes[member].write_guards]
-    client_bytes = max(span.at + span.length for span in spans if span.is_client)
+    client_bytes = max((span.at + span.length for span in spans if span.is_client), default=0)
     settings = KERNEL, scratch, client_bytes, GRANULE_SHIFT, STALL_SECONDS
     return Compiled(
         Program(*settings, tuple(guards), tuple(steps)),

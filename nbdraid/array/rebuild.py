@@ -122,6 +122,8 @@ class Rebuild(Walk):
         used, end = await self.used_locked(start, end)
         if not used.covers(start, end):
             end = await self._zero_holes(targets, used, start, end)
+        elif (reached := self._fill_inline(targets, start, end)) > start:
+            return reached
         slots = {member.slot: member for member in targets}
         jobs = []
         for low, high in used.within(start, end):
@@ -140,6 +142,15 @@ class Rebuild(Walk):
         self._record_losses(lost, slots)
         self.worked_bytes += len(jobs) * self.layout.unit_bytes
         return end
+
+    def _fill_inline(self, targets: list[Member], start: int, end: int) -> int:
+        """Returns how far it got without waiting."""
+        slots = frozenset(member.slot for member in targets if member.slot is not None)
+        reached = self.engine.inline.try_rebuild(start, end, slots)
+        for stripe in range(start, reached):
+            cells = self.layout.placements[self.layout.locate(stripe)[0]].slots
+            self.worked_bytes += self.layout.unit_bytes * (not slots.isdisjoint(cells))
+        return reached
 
     async def _zero_holes(self, targets: list[Member], used: RangeSet, start: int, end: int) -> int:
         """Clear what the targets hold where the others have holes. Returns how far that got."""
@@ -207,6 +218,9 @@ class Replace(Rebuild):
 
     def targets(self) -> list[Member]:
         return list(self.engine.roster.replacements.values())[:1]
+
+    def _fill_inline(self, targets: list[Member], start: int, end: int) -> int:
+        return start  # shapes write to the members that hold the slots
 
     def _complete(self, member: Member) -> None:
         super()._complete(member)

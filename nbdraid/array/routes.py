@@ -94,6 +94,13 @@ class Routes:
     def restore(self, job: Job) -> Route:
         return self._restore_route(job.placement, job.targets, self.erased(job) | job.targets)
 
+    def rebuild(self, slots: Cells, job: Job) -> Route:
+        """Fill these slots from the active members. The same route serves for every stripe."""
+        cells, lost_slots = self._layout.placements[job.placement].slots, self._roster.lost_slots
+        targets = frozenset(cell for cell, slot in enumerate(cells) if slot in slots)
+        erased = frozenset(cell for cell, slot in enumerate(cells) if slot in lost_slots)
+        return self._restore_route(job.placement, targets, erased)
+
     def sync(self, job: Job) -> Route:
         """Rewrite every cell of an unsynced stripe that is not to be trusted."""
         failed = self._roster.failed_cells(job)

@@ -72,7 +72,7 @@ class Shaper:
         )
 
     def _place(self, lengths: list[int], client: dict[int, int]) -> list[Span]:
-        spans, lowest, at = [], min(client.values()), 0
+        spans, lowest, at = [], min(client.values(), default=0), 0
         for register, length in enumerate(lengths):
             if register in client:
                 spans.append(Span(True, client[register] - lowest, length))
