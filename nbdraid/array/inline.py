@@ -22,6 +22,7 @@ CACHED_REGISTERS_MAX = 1 << 16
 # A larger request runs in parts, which keeps its parity in the processor's cache.
 SHAPE_BYTES_MAX = 1 << 20
 SHAPE_STRIPES_MAX = 256
+COMPILED_FROM_RUN = 8  # compiling costs about as much as these runs would have saved
 REBUILD_BYTES = 512 << 10  # of each member, at a time
 # Requests that are not aligned to this come in too many shapes to keep, so they run job by job.
 SHAPE_ALIGNMENT_BYTES = 4096
@@ -192,11 +193,10 @@ class Inline:
 
     def _prepare(self, shape: Shape, origin: int, data: memoryview) -> list[memoryview] | None:
         """Read and compute. Returns the registers."""
-        registers, client, reads, computes, _, _ = shape
-        registers = registers.copy()
-        for register, part in client:
+        registers = shape.registers.copy()
+        for register, part in shape.client:
             registers[register] = data[part]
-        for member, offset, _, register, more in reads:
+        for member, offset, _, register, more in shape.reads:
             if more:
                 parts = [registers[register], *[registers[index] for index in more]]
                 if not member.disk.try_read_parts(origin + offset, parts):
@@ -204,7 +204,7 @@ class Inline:
             elif not member.disk.try_read(origin + offset, registers[register]):
                 return None
             member.reads += 1
-        for target, sources, coefficients in computes:
+        for target, sources, coefficients in shape.computes:
             combine(registers[target], [registers[source] for source in sources], coefficients)
         return registers
 
@@ -221,7 +221,10 @@ class Inline:
         return True
 
     def _run_compiled(self, shape: Shape, origin: int, data: memoryview) -> bool:
-        compiled = shape.compiled
+        if (compiled := shape.compiled) is None:
+            shape.runs += 1
+            if shape.runs == COMPILED_FROM_RUN:
+                compiled = shape.compiled = shape.compile()
         if compiled is None or (mishaps := compiled.program.run(origin, data)) is None:
             return self._run(shape, origin, data)
         if mishaps is False:

@@ -34,6 +34,7 @@ class Rebuild(Walk):
     """Reconstructs the members that hold a slot."""
 
     kind = "rebuild"
+    may_run_inline = True
 
     def __init__(self, engine: Engine, bitmap: Bitmap | None = None) -> None:
         super().__init__(engine)
@@ -122,7 +123,7 @@ class Rebuild(Walk):
         used, end = await self.used_locked(start, end)
         if not used.covers(start, end):
             end = await self._zero_holes(targets, used, start, end)
-        elif (reached := self._fill_inline(targets, start, end)) > start:
+        elif self.may_run_inline and (reached := self._fill_inline(targets, start, end)) > start:
             return reached
         slots = {member.slot: member for member in targets}
         jobs = []
@@ -211,6 +212,7 @@ class Replace(Rebuild):
     """Copies members that still serve their slots, and then takes the slots over."""
 
     kind = "replace"
+    may_run_inline = False  # shapes write to the members that hold the slots
 
     def __init__(self, engine: Engine) -> None:
         super().__init__(engine)
@@ -218,9 +220,6 @@ class Replace(Rebuild):
 
     def targets(self) -> list[Member]:
         return list(self.engine.roster.replacements.values())[:1]
-
-    def _fill_inline(self, targets: list[Member], start: int, end: int) -> int:
-        return start  # shapes write to the members that hold the slots
 
     def _complete(self, member: Member) -> None:
         super()._complete(member)

@@ -6,7 +6,9 @@ count from its first job's. Accesses that are neighbours on a member become one 
 
 import mmap
 from collections import defaultdict
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 from nbdraid.array.executor import Piece, neighbours
 from nbdraid.array.geometry import NO_DATA, Job
@@ -18,13 +20,16 @@ from nbdraid.plan import Compute
 _ALIGNMENT_BYTES = 64
 
 
-class Shape(NamedTuple):
+@dataclass(slots=True)
+class Shape:
     registers: list[memoryview]  # scratch; a run copies the list and fills in `client`
     client: tuple[tuple[int, slice], ...]  # a register, and its part of the client's buffer
     reads: tuple[Transfer, ...]
     computes: tuple[Compute, ...]
     writes: tuple[Transfer, ...]
-    compiled: Compiled | None
+    compile: Callable[[], Compiled | None]
+    compiled: Compiled | None = None
+    runs: int = 0  # while it is not compiled
 
 
 def _fresh(size_bytes: int) -> memoryview:
@@ -68,7 +73,7 @@ class Shaper:
             ],
             tuple((register, parts[register]) for register in client),
             *steps,
-            compile_shape(self._scratch, spans, *steps),
+            partial(compile_shape, self._scratch, spans, *steps),
         )
 
     def _place(self, lengths: list[int], client: dict[int, int]) -> list[Span]:

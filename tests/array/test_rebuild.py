@@ -73,13 +73,13 @@ async def test_two_members_rebuild_in_one_pass():
     rig = Rig(RAID6, size=3 * MIB)
     rig.new_disk(), rig.new_disk()
     await rig.start(fill=True)
-    before = rig.roster.slots[4].reads
-    await rig.scrub()
-    one_pass = rig.roster.slots[4].reads - before
+    survivor, lengths = rig.roster.slots[4], []
+    real = survivor.disk.try_read
+    survivor.disk.try_read = lambda offset, into: lengths.append(len(into)) or real(offset, into)
     for slot in (0, 1):
         rig.roster.slots[slot].fail("test")
     await rig.settle()
-    assert rig.state == "optimal" and rig.roster.slots[4].reads == before + 2 * one_pass
+    assert rig.state == "optimal" and sum(lengths) == rig.layout.stripes * CHUNK
     await rig.array.members.fail(2)
     await rig.array.members.fail(3)
     await rig.check()
@@ -226,12 +226,12 @@ async def test_outage_of_a_survivor_holds_the_rebuild_up_and_loses_nothing():
 
     rig = await Rig(RAID4, size=1).start(fill=True)
     await rig.array.members.fail(0)
-    rig.disks[1].read = refuse
+    rig.disks[1].read, rig.disks[1].try_read = refuse, lambda offset, into: False
     await rig.array.members.add(rig.new_disk())
     while not (cause := rig.array.status()["task"]["waiting_for"]):
         await asyncio.sleep(0)
     assert "slot 1" in cause
-    del rig.disks[1].read
+    del rig.disks[1].read, rig.disks[1].try_read
     await finish(rig)
     assert rig.state == "optimal"
     await rig.check()

@@ -147,13 +147,20 @@ class Life:
             await self._rest(random.choice((0, 0.005, 0.06)))
             kind = random.choice(["write"] * 7 + ["flush", "flush", "zero", "trim", "read"])
             offset, length = self._span(is_large=kind in ("zero", "trim"))
-            sectors = sectors_of(offset, length)
             if kind == "flush":
                 await self._flush()
-            elif self._claimed.isdisjoint(sectors):
-                self._claimed.update(sectors)
-                await (self._read(sectors) if kind == "read" else self._write(kind, offset, length))
-                self._claimed.difference_update(sectors)
+            elif kind == "write" and random.random() < 0.15:  # several at once share a commit
+                spans = [self._span(is_large=False) for _ in range(3)]
+                await asyncio.gather(*(self._request(kind, *span) for span in spans))
+            else:
+                await self._request(kind, offset, length)
+
+    async def _request(self, kind, offset, length):
+        sectors = sectors_of(offset, length)
+        if self._claimed.isdisjoint(sectors):
+            self._claimed.update(sectors)
+            await (self._read(sectors) if kind == "read" else self._write(kind, offset, length))
+            self._claimed.difference_update(sectors)
 
     def _span(self, *, is_large):
         random, size = self._random, self._array.size_bytes

@@ -37,10 +37,10 @@ async def come_back(rig, disk, **options):
         copied.append(0 if fua else sum(map(len, parts)))
         return real(offset, parts, fua=fua)
 
-    disk.write = write
+    disk.write, disk.write_now = write, lambda offset, data: write(offset, [data])
     await rig.array.members.add(disk, **options)
     await rig.settle()
-    del disk.write
+    del disk.write, disk.write_now
     assert rig.state == "optimal"
     assert (await rig.scrub())["mismatches"] == 0
     await rig.check()
