@@ -5,7 +5,7 @@
 #   make lint    ruff, mypy and the import rules
 #   make soak    the long soak and power-cut tests
 #   make bench   the comparison with other servers; bench-all adds the other benchmarks
-#   make build   only install into .venv, with the C extension
+#   make build   only install into .venv, with the C extensions
 
 PYTHON ?= python3
 VENV ?= .venv
