@@ -319,7 +319,11 @@ class Connection(asyncio.BufferedProtocol):
 
     def _take_without_payload(self, request: Request) -> bool:
         if self._stream.is_busy:
+            # The fast path sees the request first. Were a small read to queue for bytes here, the
+            # fast path would serve it later, and leave its grant uncollected.
             self._stream.drain()
+            self._after_request(0)
+            return True
         work = 0
         if not request.length and request.command != wire.FLUSH:
             self._dispatcher.succeed(request)
