@@ -15,6 +15,8 @@ from nbdraid.nbd.wire import Session
 
 # From this size on, copying a neighbour out of the inbox costs more than a system call of its own.
 _DIRECT_BYTES_MIN = 32 << 10
+# A smaller write takes more memory to keep track of than it is charged for, so it goes alone.
+_GATHERED_BYTES_MIN = 512
 _NOTHING = memoryview(b"")
 
 
@@ -50,7 +52,7 @@ class Intake:
             return False
         if len(here) < length:
             self._expect(request, here)
-        elif is_neighbour and length <= SMALL_BYTES_MAX:
+        elif is_neighbour and _GATHERED_BYTES_MIN <= length <= SMALL_BYTES_MAX:
             stream.place(length)[:length] = here
             stream.add_placed(request)
         else:

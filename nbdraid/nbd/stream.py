@@ -32,6 +32,11 @@ class _Write:
     unfinished: int = 0  # its pieces, and one more while some of it is in none
     error: BaseException | None = None
 
+    def share(self, offset: int, piece: memoryview) -> tuple[int, memoryview]:
+        """The offset and data of this write's part of a piece that starts at `offset`."""
+        start = self.request.offset - offset
+        return offset + max(start, 0), piece[max(start, 0) : start + self.request.length]
+
 
 class WriteStream:
     """The account has been charged for each write that it is given."""
@@ -186,10 +191,21 @@ class WriteStream:
             if not self._export.try_write(offset, data):
                 return False
         except Exception as error:
-            self._finish(writes, error)
+            if isinstance(error, OSError) and len(writes) > 1:
+                self._offer_each(offset, data, writes)
+            else:
+                self._finish(writes, error)
         else:
             self._finish(writes, None)
         return True
+
+    def _offer_each(self, offset: int, data: memoryview, writes: list[_Write]) -> None:
+        """The piece has failed, and no write may fail for its neighbour's sake."""
+        for index, write in enumerate(writes):
+            start, share = write.share(offset, data)
+            if not self._offer(start, share, [write]):
+                self._start(start, bytes(data[start - offset :]), writes[index:])
+                return
 
     def _start(self, offset: int, data: Buffer, writes: list[_Write]) -> None:
         self._pieces_waiting += 1
@@ -199,9 +215,10 @@ class WriteStream:
         error = await self._attempt(offset, data)
         if isinstance(error, OSError) and len(writes) > 1:  # none fails for its neighbour's sake
             for write in writes:
-                start = write.request.offset - offset
-                share = data[max(start, 0) : start + write.request.length]
-                self._finish([write], await self._attempt(offset + max(start, 0), share))
+                if not isinstance(error, asyncio.CancelledError):
+                    error = await self._attempt(*write.share(offset, data))
+                self._finish([write], error)
+                self._wake()
         else:
             self._finish(writes, error)
         self._pieces_waiting -= 1

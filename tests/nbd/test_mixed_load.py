@@ -46,6 +46,10 @@ async def stream(client, offset, noise):
         await client.write(offset, [data], fua=chance.random() < 0.2)
         assert await client.read(offset, len(data)) == data
         await chance.choice([client.flush, lambda: client.trim(offset, 1)])()
+    length = chance.choice([4 * KIB, 40 * KIB, 300 * KIB])  # of neighbours, which are recut
+    starts = range(0, 8 * length, length)
+    await asyncio.gather(*(client.write(offset + at, [noise[at : at + length]]) for at in starts))
+    assert await client.read(offset, 8 * length) == noise[: 8 * length]
 
 
 @pytest.mark.parametrize("link", ["unix", "tcp", "tls"])
