@@ -6,13 +6,18 @@ it declines, and the executor does each of its writes again.
 """
 
 import asyncio
+import errno
 from dataclasses import dataclass, field
+
+import structlog
 
 from nbdraid.array.executor import Executor
 from nbdraid.array.ledger import Change, Ledger, Retry
 from nbdraid.array.locks import Hold, StripeLocks
 
-_OVERHEAD_BYTES = 512  # more than a write takes in a member's log, beyond its own length
+log = structlog.get_logger()
+
+_OVERHEAD_BYTES = 512  # for a write's entries in the log
 # A commit costs as much as dozens of writes, so a convoy stays for as long as they keep coming.
 LOOKS_MAX = 8
 TURNS_PER_LOOK = 4  # enough for a request to be received, and for its task to start
@@ -34,7 +39,8 @@ class Convoys:
         self._tasks: set[asyncio.Task[None]] = set()
 
     def can_take(self, length: int) -> bool:
-        return self._ledger.is_journalling and length + _OVERHEAD_BYTES <= self._ledger.batch_bytes
+        ledger = self._ledger
+        return ledger.is_journalling and 0 < length <= ledger.batch_bytes - _OVERHEAD_BYTES
 
     def join(
         self, start: int, end: int, length: int, changes: list[Change]
@@ -67,17 +73,23 @@ class Convoys:
                 self._forming = None
 
     async def _commit(self, convoy: _Convoy) -> None:
-        is_made = False
+        is_made = None
         try:
             await self._form(convoy)
             async with self._ledger.intent([(hold.start, hold.end) for hold in convoy.holds]):
                 await self._executor.commit(convoy.changes)
             is_made = True
         except (Retry, OSError):
-            pass
+            is_made = False
+        except Exception:
+            log.exception("a commit failed")
         finally:
             for hold in convoy.holds:
                 hold.release()
             for outcome in convoy.outcomes:
-                if not outcome.done():
+                if outcome.done():
+                    continue
+                if is_made is None:  # a stripe may be torn, and a second try would hide that
+                    outcome.set_exception(OSError(errno.EIO, "a commit failed; see the log"))
+                else:
                     outcome.set_result(is_made)

@@ -44,6 +44,7 @@ class Rebuild(Walk):
         self._damaged: list[Job] = []  # unreadable on a source, but reconstructed
         self._flushes: list[Outcome[None]] = []
         self._flushed_bytes = 0
+        self._tried: set[Member] = set()  # their workers have shown how fast they write
 
     def targets(self) -> list[Member]:
         return [member for member in self.engine.roster.slots if member.state is State.REBUILDING]
@@ -123,7 +124,7 @@ class Rebuild(Walk):
         used, end = await self.used_locked(start, end)
         if not used.covers(start, end):
             end = await self._zero_holes(targets, used, start, end)
-        elif self.may_run_inline and (reached := self._fill_inline(targets, start, end)) > start:
+        elif (reached := self._fill_inline(targets, start, end)) > start:
             return reached
         slots = {member.slot: member for member in targets}
         jobs = []
@@ -137,6 +138,7 @@ class Rebuild(Walk):
             runs = await executor.prepare(batch, self._choose)
             changes = executor.changes(runs, lambda slot, stripe: [slots[slot]])
             await executor.commit(changes, logged=False)
+            self._tried.update(change.member for change in changes)
             lost += [(run.job, run.route.abandons) for run in runs if run.route.abandons]
             self._damaged += [run.job for run in runs if run.job.erased and not run.route.abandons]
         await self._rule_out_outage([job for job, _ in lost])
@@ -146,6 +148,8 @@ class Rebuild(Walk):
 
     def _fill_inline(self, targets: list[Member], start: int, end: int) -> int:
         """Returns how far it got without waiting."""
+        if not self.may_run_inline or not self._tried.issuperset(targets):
+            return start
         slots = frozenset(member.slot for member in targets if member.slot is not None)
         reached = self.engine.inline.try_rebuild(start, end, slots)
         for stripe in range(start, reached):

@@ -94,3 +94,20 @@ async def test_a_write_with_no_room_fails_alone(monkeypatch):
     assert [error and error.errno for error in outcomes] == [*[None] * 3, errno.ENOSPC, *[None] * 4]
     assert rig.state == "optimal"
     await rig.check()
+
+
+async def test_a_defect_after_the_commit_point_is_not_hidden_by_a_second_try(monkeypatch):
+    def fail_once(offset, data):
+        monkeypatch.undo()
+        raise MemoryError
+
+    rig = await Rig(RAID5, consistency="journal").start(fill=True)
+    monkeypatch.setattr(rig.disks[3], "write_now", fail_once)
+    outcomes = await write_together(rig, in_each_stripe(rig, 2))
+    assert [error.errno for error in outcomes] == [errno.EIO] * 2
+
+
+async def test_an_empty_write():
+    rig = await Rig(RAID5, consistency="journal").start(fill=True)
+    await rig.array.write(CHUNK, b"")
+    await rig.check()

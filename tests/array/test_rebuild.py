@@ -74,8 +74,8 @@ async def test_two_members_rebuild_in_one_pass():
     rig.new_disk(), rig.new_disk()
     await rig.start(fill=True)
     survivor, lengths = rig.roster.slots[4], []
-    real = survivor.disk.try_read
-    survivor.disk.try_read = lambda offset, into: lengths.append(len(into)) or real(offset, into)
+    real = survivor.disk.peek
+    survivor.disk.peek = lambda offset, length: lengths.append(length) or real(offset, length)
     for slot in (0, 1):
         rig.roster.slots[slot].fail("test")
     await rig.settle()

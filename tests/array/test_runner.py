@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import pytest
 
 from nbdraid import parity
-from nbdraid.array import inline, programs
+from nbdraid.array import inline, programs, walk
 from nbdraid.array._runner import Program
 from nbdraid.array.member import State
 from nbdraid.array.programs import COMPUTE, READ, WRITE, Span, Step
@@ -87,14 +87,21 @@ async def test_it_matches_the_executor(on_files, geometry):
 
 
 @pytest.mark.parametrize("geometry", REDUNDANT, ids=geometry_id)
-async def test_a_rebuild_from_the_cache_needs_no_executor(on_files, geometry, monkeypatch):
+@pytest.mark.parametrize("can_allocate", [True, False], ids=["image", "like a device"])
+async def test_a_rebuild_goes_inline_after_one_step(on_files, geometry, can_allocate, monkeypatch):
+    monkeypatch.setattr(walk, "STEP_MEMBER_BYTES", 5 * CHUNK)
     rig = await on_files(geometry)
     before = await stored(rig)
     await rig.array.members.fail(1)
-    monkeypatch.setattr(rig.array.engine.executor, "prepare", None)
-    await rig.array.members.add(rig.new_disk())
+    steps, real = [], rig.array.engine.executor.prepare
+    rig.array.engine.executor.prepare = lambda jobs, choose: (
+        steps.extend(jobs) or real(jobs, choose)
+    )
+    disk = rig.new_disk()
+    disk._medium.can_allocate = can_allocate
+    await rig.array.members.add(disk)
     await rig.settle()
-    assert rig.state == "optimal"
+    assert rig.state == "optimal" and 0 < max(job.stripe + 1 for job in steps) <= 5
     assert await stored(rig) == before
 
 
