@@ -171,12 +171,14 @@ def machine():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", action="append", help="cases with this in their group or title")
+    parser.add_argument("--targets", action="store_true", help="only cases that have a target")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=1.5, help="for each run")
     parser.add_argument("--work", help="where the images go: about 10 GiB, on a real disk")
     parser.add_argument("--out", type=Path, default=Path("build/bench"))
     options = parser.parse_args()
     cases = [c for c in CASES if any(t in f"{c.group} {c.title}" for t in options.only or [""])]
+    cases = [case for case in cases if case.target or not options.targets]
     if not cases:
         parser.error("no case matches; see benchmarks/cases.py")
     results = []

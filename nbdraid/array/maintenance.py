@@ -20,6 +20,8 @@ log = structlog.get_logger()
 # While clients are busy, a task rests this many times as long as it works.
 YIELD_FACTOR = 3
 YIELD_SECONDS_MAX = 0.25
+# They count as busy for this long after a request, since a step can be shorter than their wait.
+BUSY_SECONDS = 0.05
 CHECKPOINT_SECONDS = 5
 RETRY_SECONDS = 1
 RETRY_SECONDS_MAX = 10
@@ -38,6 +40,7 @@ class Maintenance:
         self._is_stopping = False
         self._runner: asyncio.Task[None] | None = None
         self._checkpointed = time.monotonic()
+        self._busy_until = 0.0
         engine.roster.listeners.append(self.wake)
 
     def start(self, resume: Callable[[], Awaitable[None]] | None) -> None:
@@ -149,7 +152,8 @@ class Maintenance:
             task.waiting_for, rest_seconds = f"internal error: {error!r}", RETRY_SECONDS
         await asyncio.sleep(0)
         seconds = time.monotonic() - started
-        if requests != engine.requests + engine.inline.requests:
+        self._note_requests(since=requests)
+        if time.monotonic() < self._busy_until:
             rest_seconds = max(rest_seconds, min(seconds * YIELD_FACTOR, YIELD_SECONDS_MAX))
         if self.rate_limit_bytes:
             allowed_seconds = (task.worked_bytes - worked_bytes) / self.rate_limit_bytes
@@ -158,6 +162,11 @@ class Maintenance:
             with suppress(TimeoutError):
                 async with asyncio.timeout(rest_seconds):
                     await self._interrupt.wait()
+            self._note_requests(since=requests)
+
+    def _note_requests(self, *, since: int) -> None:
+        if since != self._engine.requests + self._engine.inline.requests:
+            self._busy_until = time.monotonic() + BUSY_SECONDS
 
     async def _checkpoint(self, metadata: Metadata) -> None:
         if time.monotonic() - self._checkpointed > CHECKPOINT_SECONDS:

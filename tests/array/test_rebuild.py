@@ -5,6 +5,7 @@ import errno
 
 import pytest
 
+from nbdraid.array import maintenance
 from nbdraid.array.assemble import Options, assemble
 from nbdraid.array.create import create
 from nbdraid.errors import OperatorError
@@ -244,3 +245,18 @@ async def test_removed_spare_stays_out_after_a_restart():
     await rig.array.members.remove("disk4")
     await rig.restart()
     assert [spare.disk.name for spare in rig.array.members.spares()] == ["disk5"]
+
+
+@pytest.mark.parametrize("has_client", [False, True])
+async def test_it_yields_to_a_client_that_skips_some_steps(has_client, monkeypatch):
+    monkeypatch.setattr(maintenance, "BUSY_SECONDS", 1e9)
+    rig = await Rig(RAID5, size=12 * MIB).start(fill=True, options=ONE_STEP)
+    await rig.array.members.fail(1)
+    await rig.array.members.add(rig.new_disk())
+    await first_step(rig)
+    if has_client:
+        await rig.read(0, CHUNK)
+    rests, real = [], asyncio.timeout
+    monkeypatch.setattr(asyncio, "timeout", lambda seconds: rests.append(seconds) or real(0))
+    await finish(rig)
+    assert len(rests) >= 3 if has_client else not rests

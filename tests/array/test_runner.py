@@ -101,7 +101,8 @@ async def test_a_rebuild_goes_inline_after_one_step(on_files, geometry, can_allo
     disk._medium.can_allocate = can_allocate
     await rig.array.members.add(disk)
     await rig.settle()
-    assert rig.state == "optimal" and 0 < max(job.stripe + 1 for job in steps) <= 5
+    assert rig.state == "optimal" and steps
+    assert all(job.stripe * rig.layout.unit_bytes < 5 * CHUNK for job in steps)
     assert await stored(rig) == before
 
 
