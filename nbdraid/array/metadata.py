@@ -55,7 +55,7 @@ class Stored:
 @dataclass
 class _Snapshot:
     superblocks: dict[Member, Superblock] = field(default_factory=dict)
-    newcomers: set[Member] = field(default_factory=set)
+    newcomers: list[Member] = field(default_factory=list)
 
 
 class Metadata(Ledger):
@@ -269,7 +269,7 @@ class Metadata(Ledger):
             )
             known = self.newest.roles[number] if number < len(self.newest.roles) else None
             if roles[number] < md.ROLE_MAX and roles[number] != known:
-                snapshot.newcomers.add(member)
+                snapshot.newcomers.append(member)
         return snapshot
 
     async def _store_bad_logs(self, snapshot: _Snapshot) -> None:

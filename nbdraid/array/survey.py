@@ -93,8 +93,17 @@ def _is_nobody_missing(blocks: list[Superblock]) -> bool:
     """Whether every member that has a slot on record is among these."""
     if not blocks:
         return False
-    expected = {number for number, role in enumerate(_newest(blocks).roles) if role < md.ROLE_MAX}
+    newest = _newest(blocks)
+    expected = _seated(newest)
+    for sb in blocks:
+        if sb.events == newest.events - 1 and sb.dev_number in _seated(newest):
+            # The last record was cut short, so a newcomer that it names may still be blank.
+            expected &= _seated(sb)
     return expected <= {sb.dev_number for sb in blocks}
+
+
+def _seated(superblock: Superblock) -> set[int]:
+    return {number for number, role in enumerate(superblock.roles) if role < md.ROLE_MAX}
 
 
 def _refuse_mixture(blocks: list[tuple[Finding, Superblock]]) -> None:

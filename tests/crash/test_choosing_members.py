@@ -1,5 +1,6 @@
 """Stale members, split brains, gaps in the event count, and members that come back."""
 
+import asyncio
 from itertools import permutations
 
 import pytest
@@ -229,3 +230,27 @@ async def test_a_spare_whose_number_was_given_away_is_left_out():
     states = {member.disk.name: member.state for member in rig.roster.others}
     assert states == {spare.name: State.SPARE, forgotten.name: State.STALE}
     await rig.array.close()
+
+
+async def test_a_crash_between_the_superblocks_of_two_newcomers():
+    async def let_all_run():
+        for _ in range(200):
+            await asyncio.sleep(0)
+
+    rig = await filled(("5", 4, ""), disk=Filmed)
+    array, heir, blank = rig.array, rig.new_disk(), rig.new_disk()
+    await array.members.fail(3)
+    array.set_rate_limit(1)
+    await array.members.replace(2, heir)
+    await let_all_run()  # the copy is whole, and rests before it takes the slot
+    frames = film([*rig.disks[:3], heir, blank])
+    async with array.engine.locks.hold(0, 1, exclusive=True):  # so that one record has both
+        array.set_rate_limit(0)
+        await let_all_run()
+        adding = asyncio.ensure_future(array.members.add(blank))
+        await let_all_run()
+    await adding
+    await rig.settle()
+    assert len(frames) > 10
+    for frame in frames:
+        assert await contents(frame) == rig.model
