@@ -6,7 +6,7 @@ import pytest
 
 from nbdraid.array import inline
 from nbdraid.disk.file import create_image, open_file
-from tests.support.arrays import CHUNK, GEOMETRIES, Rig, geometry_id
+from tests.support.arrays import CHUNK, GEOMETRIES, Rig, geometry_id, random_spans
 
 
 @pytest.mark.parametrize("degraded", [False, True])
@@ -16,13 +16,7 @@ async def test_inline_matches_the_executor(geometry, degraded, monkeypatch):
     quick, slow = [await Rig(geometry).start(fill=True) for _ in range(2)]
     chance, size = random.Random(1), len(quick.model)
 
-    def spans():
-        for _ in range(150):
-            grain = chance.choice([1, 512, CHUNK, CHUNK])
-            offset = chance.randrange(size // grain) * grain
-            yield offset, min(chance.randint(1, 30) * grain, size - offset)
-
-    for offset, length in spans():
+    for offset, length in random_spans(chance, size, count=150, grains_max=30):
         data = chance.randbytes(length)
         assert quick.array.try_write(offset, memoryview(data))
         await slow.array.write(offset, data)
@@ -32,7 +26,7 @@ async def test_inline_matches_the_executor(geometry, degraded, monkeypatch):
         assert one.disk.peek(*span) == other.disk.peek(*span)
     if degraded and geometry[0] != "0":
         await quick.array.members.fail(0)
-    for offset, length in spans():
+    for offset, length in random_spans(chance, size, count=150, grains_max=30):
         into = bytearray(length)
         assert quick.array.try_read(offset, memoryview(into))
         assert into == slow.model[offset : offset + length]

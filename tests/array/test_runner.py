@@ -16,7 +16,7 @@ from nbdraid.array.member import State
 from nbdraid.array.programs import COMPUTE, READ, WRITE, Span, Step
 from nbdraid.disk.file import create_image, open_file
 from nbdraid.disk.pace import Pace
-from tests.support.arrays import CHUNK, GEOMETRIES, REDUNDANT, Rig, geometry_id
+from tests.support.arrays import CHUNK, GEOMETRIES, REDUNDANT, Rig, geometry_id, random_spans
 
 RAID5 = ("5", 4, "left-symmetric")
 
@@ -66,13 +66,7 @@ async def test_it_matches_the_executor(on_files, geometry):
     await slow.array.write(0, bytes(quick.model))
     chance, size = random.Random(1), len(quick.model)
 
-    def spans():
-        for _ in range(100):
-            grain = chance.choice([1, 512, CHUNK, CHUNK])
-            offset = chance.randrange(size // grain) * grain
-            yield offset, min(chance.randint(1, 64) * grain, size - offset)
-
-    for offset, length in spans():
+    for offset, length in random_spans(chance, size, count=100, grains_max=64):
         quick.model[offset : offset + length] = data = chance.randbytes(length)
         with only_in_c():
             assert quick.array.try_write(offset, memoryview(data))
@@ -80,7 +74,7 @@ async def test_it_matches_the_executor(on_files, geometry):
     assert await stored(quick) == await stored(slow)
     if geometry[0] != "0":
         await quick.array.members.fail(0)
-    for offset, length in spans():
+    for offset, length in random_spans(chance, size, count=100, grains_max=64):
         with only_in_c():
             assert quick.array.try_read(offset, memoryview(into := bytearray(length)))
         assert into == quick.model[offset : offset + length]

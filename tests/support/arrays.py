@@ -105,3 +105,11 @@ class Rig:
     @property
     def state(self):
         return self.array.status()["state"]
+
+
+def random_spans(chance, size, *, count, grains_max):
+    """Offsets and lengths, aligned to bytes, sectors or chunks."""
+    for _ in range(count):
+        grain = chance.choice([1, 512, CHUNK, CHUNK])
+        offset = chance.randrange(size // grain) * grain
+        yield offset, min(chance.randint(1, grains_max) * grain, size - offset)
