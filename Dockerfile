@@ -12,7 +12,7 @@ COPY pyproject.toml setup.py MANIFEST.in README.md ./
 COPY nbdraid nbdraid
 RUN /opt/nbdraid/bin/pip install --no-cache-dir --disable-pip-version-check .
 # The install succeeds without the C extension. An image must not.
-RUN /opt/nbdraid/bin/python -I -c "import nbdraid.array._runner, nbdraid.parity._native"
+RUN /opt/nbdraid/bin/python -I -c "import nbdraid.array.io._runner, nbdraid.parity._native"
 
 FROM ${BASE}
 RUN groupadd --gid 10809 nbdraid && \

@@ -97,7 +97,7 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || $(need) python3-venv
 	$(PYTHON) -m venv $(VENV)
 
-SOURCES := pyproject.toml setup.py $(wildcard nbdraid/*/*.[ch])
+SOURCES := pyproject.toml setup.py $(wildcard nbdraid/*/*.[ch] nbdraid/*/*/*.[ch])
 
 $(VENV)/.built: $(SOURCES) | $(BIN)/pip
 	@$(need) $(BUILD_PACKAGES) || echo "Without a compiler, parity takes the slow path." >&2

@@ -14,8 +14,8 @@ setup(
             optional=True,
         ),
         Extension(
-            "nbdraid.array._runner",
-            sources=["nbdraid/array/_runner.c"],
+            "nbdraid.array.io._runner",
+            sources=["nbdraid/array/io/_runner.c"],
             depends=["nbdraid/parity/kernels.h"],
             extra_compile_args=["-O2", "-fvisibility=hidden"],
             optional=True,

@@ -22,7 +22,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote
 
-from nbdraid.nbd.client import Client, connect
+from nbdraid.nbd.client.connection import Client, connect
 
 MIB = 1 << 20
 WRITE_BYTES = 32 * MIB

@@ -1,1 +1,10 @@
-"""The running array: executor, locks, member health, assembly, rebuild, scrub, crash recovery."""
+"""The RAID array. Top layer first; imports point down, and one row's packages are independent.
+
+ownership           one server at a time, on remote members
+assembly            from disks to a running array
+array               the handle that clients and operators use
+membership | sync   changes of members | rebuild, resync and scrub
+io | metadata | status
+scan                what is on a disk
+state               members, their table, jobs and locks
+"""

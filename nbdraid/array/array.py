@@ -7,13 +7,13 @@ from typing import Protocol
 
 import structlog
 
-from nbdraid.array import holes
-from nbdraid.array.engine import Engine
-from nbdraid.array.maintenance import Maintenance
+from nbdraid.array.io import holes
+from nbdraid.array.io.engine import Engine
 from nbdraid.array.membership import Membership, refusal
-from nbdraid.array.metadata import Metadata
-from nbdraid.array.report import Identity, report
-from nbdraid.array.watchdog import Watchdog
+from nbdraid.array.metadata.writer import Metadata
+from nbdraid.array.state.watchdog import Watchdog
+from nbdraid.array.status.report import Identity, report
+from nbdraid.array.sync.scheduler import Maintenance
 from nbdraid.disk.base import Buffer
 
 log = structlog.get_logger()

@@ -8,18 +8,18 @@ from dataclasses import replace
 
 import structlog
 
-from nbdraid.array.create import wipe_metadata
-from nbdraid.array.engine import Engine
-from nbdraid.array.handover import Handover
-from nbdraid.array.load import load_own
-from nbdraid.array.member import Member, State
-from nbdraid.array.metadata import Metadata, Stored
-from nbdraid.array.probe import contents_of, probe, used_bytes
-from nbdraid.array.report import lost_ranges
-from nbdraid.array.roster import vacancy
-from nbdraid.array.survey import UNCHANGED, ran_apart
+from nbdraid.array.io.engine import Engine
+from nbdraid.array.metadata.create import wipe_metadata
+from nbdraid.array.metadata.load import load_own
+from nbdraid.array.metadata.replacement import Handover
+from nbdraid.array.metadata.writer import Metadata, Stored
+from nbdraid.array.scan.probe import contents_of, probe, used_bytes
+from nbdraid.array.scan.select import UNCHANGED, ran_apart
+from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member_table import vacancy
+from nbdraid.array.status.report import lost_ranges
 from nbdraid.disk.base import Disk
-from nbdraid.disk.faults import FaultyDisk
+from nbdraid.disk.filters.faults import FaultyDisk
 from nbdraid.errors import OperatorError
 from nbdraid.layout import survives
 from nbdraid.ondisk import superblock as md

@@ -7,19 +7,9 @@ from typing import Annotated
 
 import typer
 
-from nbdraid.cli import (
-    create,
-    demo,
-    examine,
-    members,
-    reliability,
-    scrub,
-    serve,
-    sim,
-    status,
-    verify,
-)
-from nbdraid.cli.output import examples, say, show_error
+from nbdraid.cli.analysis import reliability, sim, verify
+from nbdraid.cli.commands import create, demo, examine, members, scrub, serve, status
+from nbdraid.cli.common.output import examples, say, show_error
 from nbdraid.errors import OperatorError
 
 app = typer.Typer(

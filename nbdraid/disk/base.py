@@ -13,7 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Sequence
 from itertools import accumulate
 
-from nbdraid.disk.lane import Lane
+from nbdraid.disk.file_handle import Lane
 from nbdraid.ranges import Range
 
 Buffer = bytes | bytearray | memoryview

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 from nbdraid.disk.base import Buffer, Disk
 from nbdraid.errors import OperatorError
 from nbdraid.nbd import wire
-from nbdraid.nbd.client import Client, connect
+from nbdraid.nbd.client.connection import Client, connect
 from nbdraid.nbd.uri import is_uri, parse_uri
 from nbdraid.ranges import Range
 

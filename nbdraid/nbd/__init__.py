@@ -2,7 +2,7 @@
 
 from nbdraid.nbd.export import Export
 from nbdraid.nbd.limits import Limits
-from nbdraid.nbd.server import Server
+from nbdraid.nbd.server.listener import Server
 from nbdraid.nbd.tls import server_tls_context
 
 __all__ = ["Export", "Limits", "Server", "server_tls_context"]

@@ -11,11 +11,11 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
-from nbdraid.array.engine import Engine
-from nbdraid.array.geometry import Job
-from nbdraid.array.member import Member
-from nbdraid.array.rebuild import Rebuild
-from nbdraid.array.routes import Route
+from nbdraid.array.io.engine import Engine
+from nbdraid.array.io.routes import Route
+from nbdraid.array.state.jobs import Job
+from nbdraid.array.state.member import Member
+from nbdraid.array.sync.rebuild import Rebuild
 from nbdraid.ranges import Range, RangeSet
 
 

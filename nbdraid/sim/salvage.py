@@ -9,10 +9,10 @@ Invariant: no disk is touched for an attempt that then fails or starts again.
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
-from nbdraid.array.engine import Engine
-from nbdraid.array.executor import Run
-from nbdraid.array.geometry import Job, array_ranges, cut
-from nbdraid.array.routes import Chooser
+from nbdraid.array.io.engine import Engine
+from nbdraid.array.io.executor import Run
+from nbdraid.array.io.routes import Chooser
+from nbdraid.array.state.jobs import Job, array_ranges, cut
 from nbdraid.ranges import Range
 from nbdraid.sim.disk import WORD
 

@@ -6,10 +6,10 @@ a layout of its own, so that parity goes on rotating.
 
 from collections.abc import Callable, Iterator
 
-from nbdraid.array.engine import Engine
-from nbdraid.array.geometry import cut
-from nbdraid.array.member import Member, State
-from nbdraid.array.roster import Roster
+from nbdraid.array.io.engine import Engine
+from nbdraid.array.state.jobs import cut
+from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member_table import Roster
 from nbdraid.ranges import Range, RangeSet
 from nbdraid.sim import salvage
 from nbdraid.sim.disk import PAGE_BYTES, WORD, CountingDisk, pages_of

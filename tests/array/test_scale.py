@@ -5,8 +5,9 @@ import random
 
 import pytest
 
-from nbdraid.array import rebuild, report, scrub
-from nbdraid.array.geometry import member_spans, stripes_touching
+from nbdraid.array.state.jobs import member_spans, stripes_touching
+from nbdraid.array.status import report
+from nbdraid.array.sync import rebuild, scrub
 from nbdraid.disk import memory
 from nbdraid.ranges import RangeSet
 from tests.support.arrays import CHUNK, GEOMETRIES, REDUNDANT, Rig, geometry_id

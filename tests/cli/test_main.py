@@ -5,8 +5,8 @@ import pytest
 from typer.main import get_command
 from typer.testing import CliRunner
 
+from nbdraid.cli.common.sizes import format_size, parse_duration, parse_size
 from nbdraid.cli.main import app
-from nbdraid.cli.sizes import format_size, parse_duration, parse_size
 from nbdraid.errors import OperatorError
 from tests.support.server import run
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from nbdraid.array.assemble import assemble
-from nbdraid.array.probe import probe
+from nbdraid.array.assembly.assemble import assemble
+from nbdraid.array.scan.probe import probe
 from nbdraid.errors import OperatorError
 from tests.crash.media import Image
 from tests.support.arrays import MANUAL, Rig

@@ -13,18 +13,18 @@ from unittest import mock
 
 import structlog
 
-from nbdraid.array.assemble import assemble
-from nbdraid.array.create import BITMAP_OFFSET, Spec, create
-from nbdraid.array.probe import probe
+from nbdraid.array.assembly.assemble import assemble
+from nbdraid.array.metadata.create import BITMAP_OFFSET, Spec, create
+from nbdraid.array.scan.probe import probe
 from nbdraid.layout import survives
 from nbdraid.ondisk.bitmap import decode_bitmap_header, encode_bitmap_header
 from nbdraid.ondisk.control import DATA_OFFSET_MIN
 from nbdraid.ondisk.superblock import FEATURE_BITMAP
 from tests.crash import clock
-from tests.crash.life import ACTIONS, OPTIONS, Cut, Life
 from tests.crash.media import SECTOR, Frozen, Image
 from tests.crash.promise import Promise, read_sectors
 from tests.crash.verdict import judge, rewrite_superblock
+from tests.crash.workload import ACTIONS, OPTIONS, Cut, Life
 
 CHUNK = 4096
 LIVES = 3
@@ -49,8 +49,8 @@ GEOMETRIES = [
 def in_miniature():
     """The least journal and the shortest steps, so that a small array meets every boundary."""
     settings = {
-        "create.headroom_bytes": lambda member_bytes: DATA_OFFSET_MIN,
-        "maintenance.CHECKPOINT_SECONDS": 0.05,
+        "metadata.create.headroom_bytes": lambda member_bytes: DATA_OFFSET_MIN,
+        "sync.scheduler.CHECKPOINT_SECONDS": 0.05,
     }
     logging_before = structlog.get_config()
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.CRITICAL))
@@ -128,7 +128,7 @@ class Simulation:
         life = Life(start, Random(f"{self.seed} {number}"), self.actions)
         with (
             self._explained(f"life {number}"),
-            mock.patch("nbdraid.array.walk.STEP_STRIPES_MAX", 2),
+            mock.patch("nbdraid.array.sync.task.STEP_STRIPES_MAX", 2),
         ):
             clock.run(life.run(self.layout))
         self.tally.update(life.done)

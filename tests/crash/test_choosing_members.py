@@ -5,8 +5,8 @@ from itertools import permutations
 
 import pytest
 
-from nbdraid.array.assemble import assemble
-from nbdraid.array.member import State
+from nbdraid.array.assembly.assemble import assemble
+from nbdraid.array.state.member import State
 from nbdraid.errors import OperatorError
 from tests.crash.media import Image
 from tests.crash.scenes import (

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from nbdraid.array.assemble import assemble
+from nbdraid.array.assembly.assemble import assemble
 from tests.crash.media import SECTOR, Image
 from tests.crash.promise import read_sectors
 from tests.crash.scenes import LOOK, REGION, contents

@@ -5,8 +5,8 @@ from collections import Counter
 
 import pytest
 
-from tests.crash.life import ACTIONS
 from tests.crash.simulator import GEOMETRIES, Simulation
+from tests.crash.workload import ACTIONS
 
 ROUND = 2 * len(GEOMETRIES)  # these many seeds meet every geometry under both policies
 IS_SOAK = os.environ.get("NBDRAID_SOAK") == "long"

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import pytest
 
-from nbdraid.array.assemble import assemble
-from nbdraid.array.create import BITMAP_OFFSET
-from nbdraid.array.member import State
+from nbdraid.array.assembly.assemble import assemble
+from nbdraid.array.metadata.create import BITMAP_OFFSET
+from nbdraid.array.state.member import State
 from nbdraid.ondisk.bitmap import decode_bitmap_header, encode_bitmap_header
 from nbdraid.ondisk.control import CONTROL_OFFSETS, JOURNAL_OFFSET
 from tests.crash.scenes import (

@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 
-from nbdraid.array.assemble import assemble
-from nbdraid.array.create import SUPERBLOCK_OFFSET
-from nbdraid.array.probe import probe
-from nbdraid.array.report import describe_ranges
+from nbdraid.array.assembly.assemble import assemble
+from nbdraid.array.metadata.create import SUPERBLOCK_OFFSET
+from nbdraid.array.scan.probe import probe
+from nbdraid.array.status.report import describe_ranges
 from nbdraid.errors import OperatorError
 from nbdraid.layout import survives
 from nbdraid.ondisk.superblock import SUPERBLOCK_BYTES, decode_superblock, encode_superblock
 from nbdraid.ranges import RangeSet
-from tests.crash.life import OPTIONS
 from tests.crash.media import SECTOR
 from tests.crash.promise import BrokenPromise, read_sectors
+from tests.crash.workload import OPTIONS
 
 
 def require(condition, complaint):

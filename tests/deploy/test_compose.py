@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import pytest
 import yaml
 
-from nbdraid.service.shutdown import EXIT_SECONDS
+from nbdraid.service.daemon.shutdown import EXIT_SECONDS
 from tests.deploy.image import DEPLOY, PROJECT_ROOT, output_of
 from tests.support.server import serve, wait_for
 

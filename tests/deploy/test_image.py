@@ -8,7 +8,7 @@ import subprocess
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from nbdraid.service import client
+from nbdraid.service.control import client
 from tests.deploy.image import built_image, output_of
 from tests.support.server import wait_for
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from nbdraid.service import client
-from nbdraid.service.shutdown import EXIT_SECONDS
+from nbdraid.service.control import client
+from nbdraid.service.daemon.shutdown import EXIT_SECONDS
 from tests.deploy.image import DEPLOY, PROJECT_ROOT, output_of
 from tests.support.server import environment, run
 

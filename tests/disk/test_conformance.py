@@ -7,14 +7,14 @@ from contextlib import ExitStack
 
 import pytest
 
-from nbdraid.disk import linux
 from nbdraid.disk.common import DATA_RANGES_MAX
-from nbdraid.disk.faults import FaultyDisk
-from nbdraid.disk.file import create_image, open_file
-from nbdraid.disk.gaps import GappedDisk
+from nbdraid.disk.filters.faults import FaultyDisk
+from nbdraid.disk.filters.gaps import GappedDisk
+from nbdraid.disk.filters.readahead import ReadAhead
+from nbdraid.disk.filters.window import Window
+from nbdraid.disk.local import linux
+from nbdraid.disk.local.file import create_image, open_file
 from nbdraid.disk.memory import MemoryDisk
-from nbdraid.disk.readahead import ReadAhead
-from nbdraid.disk.window import Window
 from nbdraid.ranges import RangeSet
 from tests.support.mounts import loop_device, small_tmpfs
 

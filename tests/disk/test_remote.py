@@ -17,7 +17,8 @@ import uvloop
 from nbdraid.disk.remote import open_remote
 from nbdraid.errors import OperatorError
 from nbdraid.nbd import Limits, server_tls_context
-from nbdraid.nbd.handshake import GREETING, Phase, ServerHandshake
+from nbdraid.nbd.phase import Phase
+from nbdraid.nbd.server.handshake import GREETING, ServerHandshake
 from tests.support.certificates import make_certificates
 from tests.support.nbd_server import MemoryExport, ServerThread, wait_until
 
@@ -336,7 +337,7 @@ async def test_the_fence_holds_when_the_server_misbehaves_or_shuts_down(short_tm
 
 
 async def test_our_own_server_over_tcp_and_tls(short_tmp, certificates, monkeypatch):
-    monkeypatch.setattr("nbdraid.nbd.client._IDLE_CHECK_SECONDS", 0.01)
+    monkeypatch.setattr("nbdraid.nbd.client.connection._IDLE_CHECK_SECONDS", 0.01)
     tls = server_tls_context(certificates.server_cert, certificates.server_key, certificates.ca)
     running = ServerThread(MemoryExport(inline=False), short_tmp / "socket", tls=tls)
     uri = f"nbds://127.0.0.1:{running.address[1]}/memory?tls-certificates={certificates.trusted}"

@@ -10,12 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nbdraid.nbd import Limits
-from nbdraid.nbd.budget import Budget
 from nbdraid.nbd.buffers import BufferPool
-from nbdraid.nbd.client_handshake import ClientHandshake
-from nbdraid.nbd.client_replies import Exchange, ReplyReader
-from nbdraid.nbd.connection import Connection
-from nbdraid.nbd.handshake import GREETING, Phase, ServerHandshake
+from nbdraid.nbd.client.handshake import ClientHandshake
+from nbdraid.nbd.client.replies import Exchange, ReplyReader
+from nbdraid.nbd.phase import Phase
+from nbdraid.nbd.server.budget import Budget
+from nbdraid.nbd.server.connection import Connection
+from nbdraid.nbd.server.handshake import GREETING, ServerHandshake
 from nbdraid.nbd.wire import ProtocolError, Session, Style
 from tests.support import nbd_client as nbd
 from tests.support.nbd_server import MemoryExport

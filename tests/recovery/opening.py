@@ -7,13 +7,13 @@ from pathlib import Path
 
 import pytest
 
-from nbdraid.array.assemble import Options
+from nbdraid.array.assembly.assemble import Options
 from nbdraid.array.ownership.owner import Owner
 from nbdraid.errors import OperatorError
 from nbdraid.ranges import RangeSet
-from nbdraid.service import examination
-from nbdraid.service.recovery import Recovery, open_array
-from nbdraid.service.sources import Access
+from nbdraid.service.members.sources import Access
+from nbdraid.service.recovery import examination
+from nbdraid.service.recovery.opening import Recovery, open_array
 
 
 @asynccontextmanager

@@ -8,6 +8,7 @@ import re
 import pytest
 
 from nbdraid.layout import survives
+from tests.recovery.md_arrays import BAD_SECTORS, EVENTFUL, KIB, MIB, PLAIN, READ_ONLY, Shelf
 from tests.recovery.opening import (
     contents,
     digests,
@@ -18,7 +19,6 @@ from tests.recovery.opening import (
     refusal,
     unreadable,
 )
-from tests.recovery.zoo import BAD_SECTORS, EVENTFUL, KIB, MIB, PLAIN, READ_ONLY, Shelf
 from tests.support.guest import run_guest
 
 

@@ -6,8 +6,8 @@ import shlex
 import shutil
 import subprocess
 
+from tests.recovery.md_arrays import MIB, PATTERN
 from tests.recovery.opening import digests, overwrite, punch
-from tests.recovery.zoo import MIB, PATTERN
 from tests.support.guest import run_guest
 from tests.support.mounts import as_root, small_tmpfs
 from tests.support.server import make_array, run, serve, snapshot

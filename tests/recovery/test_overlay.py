@@ -12,9 +12,9 @@ import pytest
 from nbdraid.disk.memory import MemoryDisk
 from nbdraid.errors import OperatorError
 from nbdraid.ondisk.overlay import OverlayHeader
-from nbdraid.service.overlay import Overlay, open_overlay
+from nbdraid.service.recovery.overlay import Overlay, open_overlay
+from tests.recovery.md_arrays import KIB, MIB
 from tests.recovery.opening import contents, digests, opened, overwrite, punch
-from tests.recovery.zoo import KIB, MIB
 from tests.support.mounts import fill, small_tmpfs
 
 

@@ -6,13 +6,14 @@ import subprocess
 
 import pytest
 
-from nbdraid.array.coverage import loss_of
-from nbdraid.array.member import Member, State
-from nbdraid.array.roster import Roster
+from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member_table import Roster
+from nbdraid.array.status.coverage import loss_of
 from nbdraid.disk.memory import MemoryDisk
 from nbdraid.layout import build_layout
 from nbdraid.ranges import RangeSet
-from nbdraid.service.examination import examine
+from nbdraid.service.recovery.examination import examine
+from tests.recovery.md_arrays import KIB, MIB
 from tests.recovery.opening import (
     contents,
     digests,
@@ -24,7 +25,6 @@ from tests.recovery.opening import (
     refusal,
     unreadable,
 )
-from tests.recovery.zoo import KIB, MIB
 
 RAID5 = "raid5-left-symmetric"
 

@@ -6,10 +6,10 @@ import subprocess
 
 import pytest
 
-from nbdraid.disk.file import open_file
-from nbdraid.service.examination import examine
+from nbdraid.disk.local.file import open_file
+from nbdraid.service.recovery.examination import examine
+from tests.recovery.md_arrays import MIB, make_disk
 from tests.recovery.opening import contents, digests, examined, opened, overwrite, punch, refusal
-from tests.recovery.zoo import MIB, make_disk
 from tests.support.mounts import loop_device
 
 

@@ -8,7 +8,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from nbdraid.cli.reliability import reliability
+from nbdraid.cli.analysis.reliability import reliability
 from nbdraid.errors import OperatorError
 from nbdraid.reliability.plot import draw
 from tests.reliability import oracle
@@ -184,7 +184,7 @@ def status_of(level, layout, *states):
 def ask_array(monkeypatch):
     def asker(status, more=""):
         target = SimpleNamespace(fetch_status={"vault": status}.__getitem__)
-        monkeypatch.setitem(sys.modules, "nbdraid.cli.target", target)
+        monkeypatch.setitem(sys.modules, "nbdraid.cli.common.target", target)
         return ask(f"vault {RATES} {more}")
 
     return asker
@@ -218,7 +218,7 @@ WITHOUT_EXTRA = """
 import sys
 sys.modules.update(numpy=None, scipy=None, matplotlib=None)
 import typer
-from nbdraid.cli.reliability import reliability
+from nbdraid.cli.analysis.reliability import reliability
 from nbdraid.errors import OperatorError
 try:
     typer.run(reliability)

@@ -3,8 +3,8 @@
 import asyncio
 import subprocess
 
-from nbdraid.array.create import Spec
-from nbdraid.service.creation import Order, create_on_members
+from nbdraid.array.metadata.create import Spec
+from nbdraid.service.provision.creation import Order, create_on_members
 from tests.support.server import run, serve, wait_for
 
 TIMEOUT = ("--member-timeout", 1)  # which makes the lease its least, 3 s

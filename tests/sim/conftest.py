@@ -2,7 +2,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from nbdraid.cli.sim import sim
+from nbdraid.cli.analysis.sim import sim
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from nbdraid.cli.sim import sim
+from nbdraid.cli.analysis.sim import sim
 from nbdraid.errors import OperatorError
 
 BIN = Path(sys.executable).parent

@@ -11,7 +11,8 @@ from functools import partial
 
 import pytest
 
-from nbdraid.array import maintenance, routes, walk
+from nbdraid.array.io import routes
+from nbdraid.array.sync import scheduler, task
 from nbdraid.layout import survives, tolerance
 from tests.support.arrays import CHUNK, REDUNDANT, Rig, geometry_id
 from tests.support.disks import ShuffledDisk
@@ -24,10 +25,10 @@ CLIENTS, ROUNDS, REQUESTS = 6, 4, 60
 
 @pytest.fixture(autouse=True)
 def without_the_clock(monkeypatch):
-    monkeypatch.setattr(maintenance, "YIELD_FACTOR", 0)
-    monkeypatch.setattr(maintenance, "CHECKPOINT_SECONDS", -1)
+    monkeypatch.setattr(scheduler, "YIELD_FACTOR", 0)
+    monkeypatch.setattr(scheduler, "CHECKPOINT_SECONDS", -1)
     monkeypatch.setattr(routes, "SLOWER_SECONDS", 1e9)
-    monkeypatch.setattr(walk, "STEP_STRIPES_MAX", 3)
+    monkeypatch.setattr(task, "STEP_STRIPES_MAX", 3)
 
 
 async def client(rig, busy, chance):

@@ -4,8 +4,8 @@ import asyncio
 import errno
 import random
 
-from nbdraid.array.assemble import Options, assemble
-from nbdraid.array.create import Spec, create
+from nbdraid.array.assembly.assemble import Options, assemble
+from nbdraid.array.metadata.create import Spec, create
 from nbdraid.disk.memory import MemoryDisk
 
 CHUNK = 4096

@@ -20,10 +20,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
-from nbdraid.array.create import Spec
-from nbdraid.nbd.client import connect as nbd_connect
-from nbdraid.service import client
-from nbdraid.service.creation import Order, create_in_folder
+from nbdraid.array.metadata.create import Spec
+from nbdraid.nbd.client.connection import connect as nbd_connect
+from nbdraid.service.control import client
+from nbdraid.service.provision.creation import Order, create_in_folder
 
 COMMAND = [sys.executable, "-m", "nbdraid"]
 

@@ -1,6 +1,6 @@
 """Look at, and damage, the member images of an array that nobody is serving."""
 
-from nbdraid.array.probe import layout_of
+from nbdraid.array.scan.probe import layout_of
 from nbdraid.ondisk.superblock import decode_superblock
 
 SUPERBLOCK_OFFSET = 4096

@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import pytest
 
-from nbdraid.array import routes
-from nbdraid.array.engine import Engine
-from nbdraid.array.executor import Executor
-from nbdraid.array.ledger import Retry
-from nbdraid.array.member import Member, State, all_done
-from nbdraid.array.rebuild import Rebuild
-from nbdraid.array.roster import Roster
+from nbdraid.array.io import routes
+from nbdraid.array.io.engine import Engine
+from nbdraid.array.io.executor import Executor
+from nbdraid.array.state.member import Member, State, all_done
+from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.write_hooks import Retry
+from nbdraid.array.sync.rebuild import Rebuild
 from nbdraid.disk.memory import MemoryDisk
 from nbdraid.layout import build_layout
 from nbdraid.layout.algebra import terms

@@ -14,12 +14,12 @@ from dataclasses import replace
 
 import structlog
 
-from nbdraid.array.member import SILENT, Member, State
 from nbdraid.array.membership import refusal
 from nbdraid.array.ownership.election import describe, in_time, read_page
 from nbdraid.array.ownership.lease import GuardedDisk, Lease, guard_of, hang_up, now
 from nbdraid.array.ownership.quorum import Slots, may_keep, renewed_at
-from nbdraid.array.roster import Roster
+from nbdraid.array.state.member import SILENT, Member, State
+from nbdraid.array.state.member_table import Roster
 from nbdraid.layout import Layout
 from nbdraid.ondisk.control import NewerFormatError
 from nbdraid.ondisk.heartbeat import (

@@ -13,9 +13,9 @@ from typing import TypeVar
 
 import structlog
 
-from nbdraid.array.member import SILENT, TICKS_PER_TIMEOUT
 from nbdraid.array.ownership.lease import now
-from nbdraid.array.survey import UNCHANGED
+from nbdraid.array.scan.select import UNCHANGED
+from nbdraid.array.state.member import SILENT, TICKS_PER_TIMEOUT
 from nbdraid.disk.base import Disk
 from nbdraid.errors import OperatorError
 from nbdraid.ondisk.control import NewerFormatError

@@ -14,8 +14,7 @@ from dataclasses import replace
 import structlog
 
 from nbdraid.array.array import Array
-from nbdraid.array.assemble import Options, assemble_found, probe_all
-from nbdraid.array.member import State
+from nbdraid.array.assembly.assemble import Options, assemble_found, probe_all
 from nbdraid.array.membership import refusal
 from nbdraid.array.ownership.claim import Claim, Seats
 from nbdraid.array.ownership.election import (
@@ -28,12 +27,13 @@ from nbdraid.array.ownership.election import (
     watch,
 )
 from nbdraid.array.ownership.lease import GuardedDisk, now
-from nbdraid.array.ownership.onlooker import Onlooker
 from nbdraid.array.ownership.quorum import Slots, can_run, may_start
-from nbdraid.array.probe import Finding, title_of, why_not_writable
-from nbdraid.array.survey import Survey, survey
+from nbdraid.array.ownership.readonly_watch import Onlooker
+from nbdraid.array.scan.probe import Finding, title_of, why_not_writable
+from nbdraid.array.scan.select import Survey, survey
+from nbdraid.array.state.member import State
 from nbdraid.disk.base import Disk
-from nbdraid.disk.faults import FaultyDisk
+from nbdraid.disk.filters.faults import FaultyDisk
 from nbdraid.disk.remote import is_uri
 from nbdraid.layout import Layout
 from nbdraid.ondisk.control import JOURNAL_OFFSET

@@ -68,7 +68,7 @@ async def rebuilding_with_bad_ranges():
     await rig.array.members.fail(1)
     rig.disks[2].unreadable = frozenset([rig.roster.slots[2].data_offset + SECTOR])
     rig.array.set_rate_limit(1)
-    with mock.patch("nbdraid.array.walk.STEP_STRIPES_MAX", 3):
+    with mock.patch("nbdraid.array.sync.task.STEP_STRIPES_MAX", 3):
         member = await rig.array.members.add(rig.new_disk())
         while not member.bad:
             await asyncio.sleep(0)

@@ -1,0 +1,212 @@
+"""Open an array: choose its members, recover from a crash, and refuse what cannot be vouched for.
+
+Every refusal comes before the first write.
+"""
+
+import asyncio
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import structlog
+
+from nbdraid.array.array import Array
+from nbdraid.array.assembly.md_journal import refuse_unreplayed
+from nbdraid.array.io.engine import Engine
+from nbdraid.array.metadata.journal import changes_to_replay
+from nbdraid.array.metadata.load import Loaded, load
+from nbdraid.array.metadata.writer import Metadata
+from nbdraid.array.scan.probe import Finding, probe, refuse_unplaced, title_of, why_not_writable
+from nbdraid.array.scan.select import UNCHANGED, Survey, survey
+from nbdraid.array.state.member import Member, State, all_done
+from nbdraid.array.state.watchdog import Watchdog
+from nbdraid.array.state.write_hooks import Change
+from nbdraid.array.status.report import Identity, describe_ranges, doubtful_ranges, report
+from nbdraid.array.sync.resync import Resync
+from nbdraid.disk.base import Disk
+from nbdraid.disk.filters.patched import PatchedDisk
+from nbdraid.errors import OperatorError
+from nbdraid.ondisk.control import AREA_OFFSET
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Options:
+    read_only: bool = False
+    force: bool = False
+    member_timeout_seconds: float = 10
+    sweep_seconds: float | None = 5  # how long a region stays marked; None: until `sweep` is called
+    rate_limit_bytes: int = 0  # per second and per member, for rebuilds and scrubs; 0: none
+
+
+async def probe_all(disks: Sequence[Disk], timeout_seconds: float) -> list[Finding]:
+    async def within_timeout(disk: Disk) -> Finding:
+        probing = asyncio.ensure_future(probe(disk))
+        await asyncio.wait([probing], timeout=timeout_seconds)
+        return (
+            probing.result() if probing.done() else Finding(disk, read_error="it does not answer")
+        )
+
+    return list(await asyncio.gather(*map(within_timeout, disks)))
+
+
+async def inspect(disks: Sequence[Disk]) -> dict[str, object]:
+    """The status of an array that is not being served."""
+    loaded = await load(survey(await probe_all(disks, Options.member_timeout_seconds)))
+    return report(loaded.roster, _identity(loaded, read_only=False)) | {"serving": False}
+
+
+async def assemble(disks: Sequence[Disk], options: Options | None = None) -> Array:
+    """On success the array owns the disks. On OperatorError the caller closes them."""
+    options = options or Options()
+    return await assemble_found(await probe_all(disks, options.member_timeout_seconds), options)
+
+
+async def vet(found: Survey, loaded: Loaded, options: Options) -> None:
+    """Raise OperatorError if the array must not be started with these options."""
+    refuse_unplaced(found.newest, loaded.roster.lost_slots)
+    _refuse_unsafe(loaded, options)
+    await refuse_unreplayed(found, loaded.roster, force=options.force)
+
+
+async def assemble_found(findings: list[Finding], options: Options) -> Array:
+    """`assemble`, for disks that have been probed."""
+    found = survey(findings, force=options.force)
+    members: list[Member] = []
+    watchdog = Watchdog(lambda: members, options.member_timeout_seconds)
+    try:
+        loaded = await load(found, members.append)
+        changes = await _read_journal(loaded)
+        await vet(found, loaded, options)
+        _explain(loaded, [seat.finding.disk.name for seat in found.seats if seat.forced])
+        # A forced look also fills unreadable ranges from parity that may be out of step.
+        is_forced_look = options.force and options.read_only
+        loaded.roster.trusts_unsynced = loaded.roster.is_stranded or is_forced_look
+        if options.read_only:
+            for member in {change.member for change in changes}:
+                member.disk = PatchedDisk(member.disk)
+            await _replay(changes)
+            metadata, engine = None, Engine(loaded.roster, read_only=True)
+        else:
+            metadata, engine = await _start_writable(loaded, changes)
+    except OSError as error:
+        raise OperatorError(
+            f"cannot start array {title_of(found.newest)}",
+            cause=error.strerror or str(error),
+            effect="no data was lost by trying",
+            action="check the members and the free space where they lie, then try again",
+        ) from None
+    finally:
+        watchdog.stop()
+    array = Array(engine, metadata, _identity(loaded, read_only=options.read_only))
+    array.start(options.member_timeout_seconds, options.sweep_seconds, options.rate_limit_bytes)
+    return array
+
+
+def _identity(loaded: Loaded, *, read_only: bool) -> Identity:
+    newest = loaded.newest
+    policy = (
+        loaded.control.policy if loaded.bitmap or loaded.control.policy != "bitmap" else "resync"
+    )
+    return Identity(
+        name=newest.printable_name,
+        uuid=newest.array_uuid,
+        chunk_bytes=None if newest.level == 1 else newest.chunk_bytes or None,
+        member_bytes=newest.size_bytes or newest.data_size_bytes,
+        consistency=policy if newest.level > 0 else "none",
+        read_only=read_only,
+    )
+
+
+async def _read_journal(loaded: Loaded) -> list[Change]:
+    if not loaded.needs_replay:
+        return []
+    members = {loaded.stored[m].superblock.dev_number: m for m in loaded.roster.carriers()}
+    return await changes_to_replay(members, loaded.control.epoch)
+
+
+def _refuse_unsafe(loaded: Loaded, options: Options) -> None:
+    roster, title = loaded.roster, title_of(loaded.newest)
+    if not roster.survives and not (options.force and options.read_only):
+        absent = [member for member in roster.slots if member.state is not State.ACTIVE]
+        raise OperatorError(
+            f"array {title} has too few members to start",
+            cause="; ".join(
+                f"slot {m.slot}: {m.disk.name + ': ' if m.disk.name else ''}{m.reason or m.state}"
+                for m in absent
+            ),
+            effect=UNCHANGED,
+            action="bring back the missing members. Or read what is left, stale members included, "
+            "with: nbdraid serve --read-only --force",
+        )
+    if not options.read_only:
+        for member in roster.everyone():
+            if member.is_live and (why := _why_not_writable(loaded, member)):
+                raise OperatorError(
+                    f"cannot write to array {title}",
+                    cause=why,
+                    effect=UNCHANGED,
+                    action="serve it with --read-only, and add --overlay FILE to try out changes",
+                )
+    if roster.is_stranded and not options.force:
+        raise OperatorError(
+            f"array {title} is dirty and degraded",
+            cause="it stopped while its parity was not in step, and a member is now missing. "
+            f"That member's data is at risk in bytes {describe_ranges(doubtful_ranges(roster))}",
+            effect=UNCHANGED,
+            action="bring back the missing member. Or look first with --read-only --force, which "
+            "writes nothing; or accept the risk with --force",
+        )
+
+
+def _why_not_writable(loaded: Loaded, member: Member) -> str | None:
+    sb = loaded.stored[member].superblock
+    bitmap_start = sb.super_offset_bytes + sb.bitmap_offset_bytes
+    is_in_the_way = loaded.bitmap and bitmap_start + loaded.bitmap.header.size_bytes > AREA_OFFSET
+    why = "its bitmap reaches into the room that the journal needs" if is_in_the_way else None
+    return why_not_writable(sb) or why
+
+
+def _explain(loaded: Loaded, forced: list[str]) -> None:
+    roster = loaded.roster
+    for member in roster.everyone():
+        if not member.is_live:
+            log.warning(
+                "member left out", slot=member.slot, member=member.disk.name, cause=member.reason
+            )
+    for name in forced:
+        log.warning("stale member taken by force; its data may be out of date", member=name)
+    if roster.lost_slots:
+        log.warning("starting degraded", slots=sorted(roster.lost_slots))
+    if roster.is_stranded:
+        log.warning("trusting unsynced parity", at_risk=describe_ranges(doubtful_ranges(roster)))
+
+
+async def _replay(changes: list[Change]) -> None:
+    for member, offset, length, parts in changes:
+        await all_done(
+            [member.zero(offset, length) if parts is None else member.write(offset, parts)]
+        )
+
+
+async def _start_writable(loaded: Loaded, changes: list[Change]) -> tuple[Metadata, Engine]:
+    roster = loaded.roster
+    metadata = Metadata(roster, loaded.stored, loaded.newest, loaded.control, loaded.bitmap)
+    if loaded.newest.level > 0:
+        # Absent members go on record before the replay, which leaves them behind. The second
+        # record puts the array two events ahead of any record that only an absent member got.
+        await metadata.record(keep_journal=loaded.needs_replay)
+        if changes:
+            log.info("replaying the journal", changes=len(changes))
+            await _replay(changes)
+        await metadata.record()
+    engine = Engine(roster, metadata)
+    await engine.settled()
+    if roster.trusts_unsynced:
+        # Settle on one answer now, so that the trust cannot extend to a member that fails later.
+        resync = Resync(engine)
+        while roster.unsynced:
+            await resync.step()
+        roster.trusts_unsynced = False
+        await engine.settled()
+    return metadata, engine

@@ -1,0 +1,26 @@
+from typing import Literal
+
+from nbdraid.array.io.programs import Step
+from nbdraid.disk.file_handle import Guard
+
+SPANS_MAX: int
+
+class Program:
+    def __init__(
+        self,
+        kernel: object,
+        scratch: memoryview,
+        client_bytes: int,
+        granule_shift: int,
+        stall_seconds: float,
+        guards: tuple[Guard, ...],
+        steps: tuple[Step, ...],
+        /,
+    ) -> None: ...
+
+    # None: a guard or a reservation is lacking. False: a read or a file is not whole. Either way
+    # nothing was written. Otherwise, for each write that failed or stalled: the index of its step,
+    # its errno or 0, and when it started and ended.
+    def run(
+        self, origin: int, client: memoryview, /
+    ) -> list[tuple[int, int, float, float]] | Literal[False] | None: ...

@@ -1,0 +1,269 @@
+"""Reads, writes and flushes of one array, under its stripe locks.
+
+Invariant: whenever no write holds a stripe, each of its blocks, read directly or reconstructed,
+equals the last value written to it, or gives EIO.
+
+A change to the roster pauses the array: the recorder queues for every stripe, so running
+operations finish or fail, new ones wait, and all of them plan again once the state is durable.
+Reads carry on if no slot was lost or regained, as when the array is only marked dirty or clean.
+"""
+
+import asyncio
+import contextlib
+import errno
+import time
+from collections import defaultdict, deque
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from functools import partial
+from itertools import pairwise
+
+import structlog
+
+from nbdraid.array.io.executor import Executor, Run
+from nbdraid.array.io.group_commit import Convoys
+from nbdraid.array.io.inline import Inline
+from nbdraid.array.io.routes import Routes
+from nbdraid.array.state.jobs import Job, cut, stripes_of, whole_stripe
+from nbdraid.array.state.locks import Hold, StripeLocks
+from nbdraid.array.state.member import Member, flush_all
+from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.write_hooks import Ledger, Retry
+from nbdraid.disk.base import Buffer
+from nbdraid.layout import tolerance
+from nbdraid.plan.rules import Operation, is_exclusive
+
+log = structlog.get_logger()
+
+PAGE_BYTES = 4096  # a write-back covers whole pages, or the kernel would have to read the rest
+READ_ERRORS_PER_MINUTE_MAX = 256
+
+
+class Engine:
+    def __init__(
+        self, roster: Roster, ledger: Ledger | None = None, *, read_only: bool = False
+    ) -> None:
+        self.roster = roster
+        self.layout = roster.layout
+        self.ledger = ledger or Ledger()
+        self.read_only = read_only
+        self.locks = StripeLocks()
+        self.routes = Routes(roster)
+        self.executor = Executor(roster, self.ledger)
+        self.inline = Inline(roster, self.routes, self.locks, self.ledger, self.executor, read_only)
+        self._convoys = Convoys(self.locks, self.ledger, self.executor)
+        self.requests = 0  # those that came past the inline path
+        self._recorder: asyncio.Task[OSError | None] | None = None
+        self._recorded_lost_slots = roster.lost_slots
+        self._read_errors: dict[Member, deque[float]] = defaultdict(deque)
+        roster.listeners.append(self._start_recorder)
+
+    async def read(self, offset: int, length: int) -> Buffer:
+        self.requests += 1
+        result = bytearray(length)
+        while True:
+            try:
+                damaged = await self._read(offset, memoryview(result))
+            except Retry:
+                continue
+            if damaged:
+                await self.write_back(damaged)
+            return result
+
+    async def _read(self, offset: int, into: memoryview) -> list[Job]:
+        damaged: list[Job] = []
+        async with self.lock(Operation.READ, *stripes_of(self.layout, offset, len(into))):
+            for jobs in self.batches(cut(self.layout, offset, into, writing=False)):
+                runs = await self.executor.prepare(jobs, self.routes.read)
+                damaged += [run.job for run in runs if run.job.erased]
+        return damaged
+
+    async def write(self, offset: int, data: Buffer) -> None:
+        self.requests += 1
+        start, end = stripes_of(self.layout, offset, len(data))
+        if self._convoys.can_take(len(data)):
+            changes = self.inline.try_prepare(offset, memoryview(data))
+            if changes and await self._convoys.join(start, end, len(data), changes):
+                return await self.settled()
+        await self._write(offset, data, start, end)
+
+    async def _write(self, offset: int, data: Buffer, start: int, end: int) -> None:
+        damaged: list[Job] = []
+
+        async def write_locked() -> None:
+            if self.roster.unsynced and not self.roster.is_stranded:
+                await self.sync_locked(start, end)
+            for jobs in self.batches(cut(self.layout, offset, memoryview(data), writing=True)):
+                runs = await self.executor.prepare(jobs, self.routes.write)
+                self.abandon(runs)
+                await self.executor.commit(self.executor.changes(runs))
+                for run in runs:
+                    if run.job.erased:
+                        run.job.erased -= {write.cell for write in run.route.writes}
+                        damaged.append(run.job)
+            if self.roster.unsynced.overlaps(start, end):
+                self.roster.vouched.add(offset, offset + len(data))
+
+        await self.change(start, end, write_locked)
+        await self.write_back([job for job in damaged if job.erased])
+
+    async def flush(self) -> None:
+        if not self.read_only:
+            await flush_all(self.roster.carriers())
+            await self.settled()
+
+    def lock(self, operation: Operation, start: int, end: int) -> Hold:
+        return self.locks.hold(start, end, exclusive=is_exclusive(operation))
+
+    async def change(self, start: int, end: int, action: Callable[[], Awaitable[object]]) -> None:
+        """Run `action`, which alters these stripes, until it gets through. It may run again."""
+        if self.read_only:
+            raise OSError(errno.EPERM, "the array is read-only")
+        roster, ledger = self.roster, self.ledger
+        while True:
+            await self.settled()
+            if not ledger.is_open_for_writes:
+                ledger.open_for_writes()
+                continue
+            async with self.lock(Operation.WRITE, start, end):
+                if roster.changes != roster.recorded or not ledger.is_open_for_writes:
+                    continue
+                try:
+                    async with ledger.intent([(start, end)]):
+                        await action()
+                except Retry:
+                    continue
+            await self.settled()
+            return
+
+    def batches(self, jobs: Iterable[Job]) -> Iterator[list[Job]]:
+        """Group jobs so that no batch takes more memory or journal than its share."""
+        limit, size = self.ledger.batch_bytes, 0
+        batch: list[Job] = []
+        for job in jobs:
+            parts = [job]
+            if job.end - job.start > limit:
+                rows = range(job.start, job.end, limit)
+                parts = [job.part(row, min(row + limit, job.end)) for row in rows]
+            for part in parts:
+                cost = max(part.end - part.start, 512)
+                if size + cost > limit:
+                    yield batch
+                    batch, size = [], 0
+                batch.append(part)
+                size += cost
+        if batch:
+            yield batch
+
+    def abandon(self, runs: list[Run]) -> None:
+        """Mark as bad the cells that the runs leave wrong. Commit waits until that is durable."""
+        for run in runs:
+            job, placement = run.job, self.layout.placements[run.job.placement]
+            for cell in run.route.abandons:
+                origin = job.base + placement.offsets[cell]
+                for member in self.roster.writers(placement.slots[cell], job.stripe):
+                    if member.bad.covers(origin + job.start, origin + job.end):
+                        continue
+                    if not member.mark_bad(origin + job.start, origin + job.end):
+                        raise OSError(errno.EIO, "the member's bad-block log is full")
+                    self.roster.changed()
+
+    async def sync_locked(self, start: int, end: int) -> None:
+        """Compute the redundancy of those of these stripes that are unsynced."""
+        roster, jobs = self.roster, []
+        for low, high in roster.unsynced.within(start, end):
+            jobs += [whole_stripe(self.layout, stripe) for stripe in range(low, high)]
+        state = roster.recorded
+        for batch in self.batches(jobs):
+            runs = await self.executor.prepare(batch, self.routes.sync)
+            if roster.changes != state:  # a member has gone, so the stripes may be stranded
+                raise Retry
+            self.abandon(runs)
+            await self.executor.commit(self.executor.changes(runs), logged=False)
+        self.note_synced(start, end)
+
+    def note_synced(self, start: int, end: int) -> None:
+        roster = self.roster
+        if roster.unsynced.overlaps(start, end):
+            roster.unsynced.remove(start, end)
+            if not roster.unsynced:
+                roster.changed()  # from here on the journal can stand in for a resync
+
+    async def write_back(self, damaged: list[Job]) -> None:
+        """Rewrite the pages that these jobs could not read. The client's request is done."""
+        for job in damaged if not self.read_only else ():
+            start = job.start // PAGE_BYTES * PAGE_BYTES
+            end = min(-(-job.end // PAGE_BYTES) * PAGE_BYTES, self.layout.unit_bytes)
+            pages = Job(job.stripe, (job.placement, job.base), start, end, targets=job.erased)
+            for repair in [pages] if end - start <= PAGE_BYTES else await self._narrowed(pages):
+                restore = partial(self.restore_locked, repair)
+                with contextlib.suppress(OSError):
+                    await self.change(job.stripe, job.stripe + 1, restore)
+            for cell in job.erased:
+                self._count_read_error(self.layout.placements[job.placement].slots[cell])
+
+    async def _narrowed(self, job: Job) -> list[Job]:
+        """Leave out pages that can be read: they may be right where the others are wrong."""
+        rows = {c: await self.executor.unreadable_rows(job, c, PAGE_BYTES) for c in job.targets}
+        edges = {edge for spans in rows.values() for span in spans for edge in span}
+        parts = [job.part(start, end) for start, end in pairwise(sorted(edges))]
+        for part in parts:
+            part.targets = frozenset(c for c in rows if rows[c].covers(part.start, part.end))
+        return [part for part in parts if part.targets]
+
+    async def restore_locked(self, job: Job) -> bool:
+        """Rewrite the job's targets from the other cells. Returns whether all of it could be."""
+        job.targets -= self.roster.failed_cells(job)
+        whole = True
+        for batch in self.batches([job] if job.targets else []):
+            runs = await self.executor.prepare(batch, self.routes.restore)
+            await self.executor.commit(self.executor.changes(runs))
+            whole = whole and not any(run.route.abandons for run in runs)
+        return whole
+
+    def _count_read_error(self, slot: int) -> None:
+        member, now = self.roster.slots[slot], time.monotonic()
+        recent = self._read_errors[member]
+        if len(recent) >= member.errors:  # the error was that of the slot's last holder
+            return
+        recent.append(now)
+        while recent[0] < now - 60:
+            recent.popleft()
+        if len(recent) == 1:
+            log.warning(
+                "unreadable range rebuilt from the others", slot=slot, member=member.disk.name
+            )
+        if len(recent) > READ_ERRORS_PER_MINUTE_MAX:
+            recent.popleft()
+            if self._can_do_without(member, slot):
+                member.fail(f"more than {READ_ERRORS_PER_MINUTE_MAX} read errors in a minute")
+
+    def _can_do_without(self, member: Member, slot: int) -> bool:
+        """Whether every stripe would still have redundancy."""
+        roster = self.roster
+        if roster.unsynced or any(other.bad for other in roster.carriers() if other is not member):
+            return False
+        return tolerance(self.layout, roster.lost_slots | {slot}) > 0
+
+    async def settled(self) -> None:
+        """Wait until the roster is durable. Raises OSError if it cannot be made so."""
+        while self.roster.changes != self.roster.recorded:
+            if error := await asyncio.shield(self._start_recorder()):
+                raise OSError(error.errno, error.strerror)
+
+    def _start_recorder(self) -> "asyncio.Task[OSError | None]":
+        if self._recorder is None or self._recorder.done():
+            self._recorder = asyncio.create_task(self._record())
+        return self._recorder
+
+    async def _record(self) -> OSError | None:
+        roster = self.roster
+        while roster.changes != roster.recorded:
+            stops_reads = roster.lost_slots != self._recorded_lost_slots
+            async with self.locks.hold(0, self.layout.stripes, exclusive=stops_reads):
+                changes, lost_slots = roster.changes, roster.lost_slots
+                try:
+                    await self.ledger.record()
+                except OSError as error:
+                    return error
+                roster.recorded, self._recorded_lost_slots = changes, lost_slots
+        return None

@@ -1,0 +1,113 @@
+"""Translate a shape for the C runner, which does in one call what `Inline._run` does in many."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+from nbdraid.array.state.member import Member
+from nbdraid.disk.file_handle import FOLIO_BYTES, GRANULE_SHIFT, Guard, Lane
+from nbdraid.disk.local.pace import STALL_SECONDS
+from nbdraid.parity import KERNEL
+from nbdraid.plan import Compute
+
+try:
+    from nbdraid.array.io._runner import SPANS_MAX, Program
+except ImportError:  # installed without a C compiler
+    SPANS_MAX = 0
+
+READ, COMPUTE, WRITE = range(3)
+
+
+class Span(NamedTuple):
+    is_client: bool  # it lies in the client's buffer, and otherwise in scratch memory
+    at: int
+    length: int
+
+
+class Transfer(NamedTuple):
+    member: Member
+    offset: int  # on the disk, less the first job's base and first row
+    length: int
+    register: int
+    more: tuple[int, ...]  # further registers, end to end
+
+
+class Step(NamedTuple):
+    action: int
+    spans: tuple[Span, ...]
+    fd: int = -1
+    flags: int = 0
+    offset: int = 0
+    size_bytes: int = 0
+    reserved: set[int] | None = None
+    outputs: int = 0
+    coefficients: bytes = b""
+
+
+class Compiled(NamedTuple):
+    program: "Program"
+    tallies: tuple[tuple[Member, int, int], ...]  # the reads and writes that a run makes
+    writes: dict[int, tuple[Member, Lane, int, int]]  # by step: where, and the offset and length
+
+
+def compile_shape(
+    scratch: memoryview,
+    spans: list[Span],
+    reads: Sequence[Transfer],
+    computes: Sequence[Compute],
+    writes: Sequence[Transfer],
+) -> Compiled | None:
+    """`spans` places each register. None unless there is a runner, and all members have lanes."""
+    members = dict.fromkeys(transfer.member for transfer in (*reads, *writes))
+    lanes = {member: lane for member in members if (lane := member.disk.lane())}
+    if not SPANS_MAX or KERNEL is None or len(lanes) < len(members):
+        return None
+    steps, written = [], {}
+    for read in reads:
+        lane = lanes[read.member]
+        for offset, parts in _calls(read, spans, read.length):
+            steps.append(Step(READ, parts, lane.fd, lane.read_flags, offset, lane.size_bytes))
+    steps += _passes(computes, spans)
+    for write in writes:
+        lane = lanes[write.member]
+        for offset, parts in _calls(write, spans, FOLIO_BYTES):
+            written[len(steps)] = write.member, lane, offset, sum(part.length for part in parts)
+            steps.append(Step(WRITE, parts, lane.fd, 0, offset, lane.size_bytes, lane.reserved))
+    if any(len(step.spans) > SPANS_MAX for step in steps):
+        return None
+    read_counts, write_counts = (Counter(t.member for t in each) for each in (reads, writes))
+    guards: list[Guard] = [(member, "disk", member.disk) for member in members]
+    guards += [guard for member in read_counts for guard in lanes[member].read_guards]
+    guards += [guard for member in write_counts for guard in lanes[member].write_guards]
+    client_bytes = max((span.at + span.length for span in spans if span.is_client), default=0)
+    settings = KERNEL, scratch, client_bytes, GRANULE_SHIFT, STALL_SECONDS
+    return Compiled(
+        Program(*settings, tuple(guards), tuple(steps)),
+        tuple((member, read_counts[member], write_counts[member]) for member in members),
+        written,
+    )
+
+
+def _calls(
+    transfer: Transfer, spans: list[Span], size_bytes: int
+) -> Iterator[tuple[int, tuple[Span, ...]]]:
+    """The offset and spans of each system call, of about `size_bytes` at most."""
+    parts = tuple(spans[register] for register in (transfer.register, *transfer.more))
+    offset, count = transfer.offset, len(parts)
+    if transfer.length > size_bytes:
+        count = max(size_bytes // max(part.length for part in parts), 1)
+    for index in range(0, len(parts), count):
+        yield offset, parts[index : index + count]
+        offset += sum(part.length for part in parts[index : index + count])
+
+
+def _passes(computes: Sequence[Compute], spans: list[Span]) -> Iterator[Step]:
+    """Two sums of the same sources, such as P and Q, take one pass."""
+    for sources, group in groupby(computes, key=lambda compute: compute.sources):
+        alike = list(group)
+        for pair in (alike[index : index + 2] for index in range(0, len(alike), 2)):
+            registers = (*(compute.register for compute in pair), *sources)
+            rows = b"".join(compute.coefficients for compute in pair)
+            parts = tuple(spans[register] for register in registers)
+            yield Step(COMPUTE, parts, outputs=len(pair), coefficients=rows)

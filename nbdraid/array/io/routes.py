@@ -1,0 +1,169 @@
+"""Choose the graph for a job, and keep it flattened and bound to slots, in a bounded cache."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+from nbdraid.array.state.jobs import NO_CELLS, Job, array_ranges
+from nbdraid.array.state.member_table import Roster
+from nbdraid.layout import Layout
+from nbdraid.plan import (
+    Commit,
+    Compute,
+    Graph,
+    Read,
+    Write,
+    flatten,
+    plan_check,
+    plan_read,
+    plan_restore,
+    plan_write,
+    restorable,
+)
+
+CACHED_ROUTES_MAX = 4096
+# A mirror copy is passed over only when it is clearly slower, so that noise moves no stream.
+SLOWER_FACTOR = 2
+SLOWER_SECONDS = 0.0005
+
+Cells = frozenset[int]
+
+
+class Access(NamedTuple):
+    slot: int
+    offset: int  # from the stripe's base
+    register: int
+    cell: int
+
+
+class Route(NamedTuple):
+    reads: tuple[Access, ...]
+    computes: tuple[Compute, ...]
+    writes: tuple[Access, ...]
+    registers: int
+    abandons: Cells
+
+
+Chooser = Callable[[Job], Route | None]
+
+
+def bind(layout: Layout, placement_index: int, graph: Graph) -> Route:
+    placement, program = layout.placements[placement_index], flatten(graph)
+
+    def access(step: Read | Write) -> Access:
+        cell = step.cell
+        return Access(placement.slots[cell], placement.offsets[cell], step.register, cell)
+
+    reads, writes = tuple(map(access, program.reads)), tuple(map(access, program.writes))
+    registers = max(program.registers, layout.data_units)
+    return Route(reads, program.computes, writes, registers, program.abandons)
+
+
+class Routes:
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
+        self._layout = roster.layout
+        self._is_mirrored = (
+            self._layout.data_units == 1 and len(self._layout.placements[0].code) > 1
+        )
+        cache = lru_cache(maxsize=CACHED_ROUTES_MAX)
+        self.read_route = cache(self._plan_read)
+        self.write_route = cache(self._plan_write)
+        self._restore_route = cache(self._plan_restore)
+        self._copy_route = cache(self._plan_copy)
+        self._check_route = cache(self._plan_check)
+
+    def read(self, job: Job) -> Route | None:
+        roster = self._roster
+        erased = roster.failed_cells(job)
+        if job.erased or roster.has_bad or roster.unsynced:
+            erased |= roster.unreadable_cells(job, erased, trust=self._is_vouched(job, erased))
+        if self._is_mirrored:
+            erased = self._without_slow_copies(job, erased)
+        return self.read_route(job.placement, job.first, job.last, erased)
+
+    def write(self, job: Job) -> Route | None:
+        roster = self._roster
+        failed, unreadable = roster.failed_cells(job), NO_CELLS
+        if job.erased or roster.has_bad or roster.unsynced:
+            # A stripe is synced before it is written, unless it is stranded. There, keeping the
+            # parity in step makes the new data right and the old no more doubtful than it was.
+            unreadable = roster.unreadable_cells(job, failed, trust=not job.erased)
+        return self.write_route(job.placement, job.first, job.last, failed, unreadable)
+
+    def restore(self, job: Job) -> Route:
+        return self._restore_route(job.placement, job.targets, self.erased(job) | job.targets)
+
+    def rebuild(self, slots: Cells, job: Job) -> Route:
+        """Fill these slots from the active members. The same route serves for every stripe."""
+        cells, lost_slots = self._layout.placements[job.placement].slots, self._roster.lost_slots
+        targets = frozenset(cell for cell, slot in enumerate(cells) if slot in slots)
+        erased = frozenset(cell for cell, slot in enumerate(cells) if slot in lost_slots)
+        return self._restore_route(job.placement, targets, erased)
+
+    def sync(self, job: Job) -> Route:
+        """Rewrite every cell of an unsynced stripe that is not to be trusted."""
+        failed = self._roster.failed_cells(job)
+        doubtful = self._roster.unreadable_cells(job, failed, trust=False)
+        return self._restore_route(job.placement, doubtful, failed | doubtful)
+
+    def copy(self, job: Job) -> Route:
+        """For a replacement: its own slot is the best source."""
+        erased = self.erased(job)
+        if erased & job.targets:
+            return self.restore(job)
+        return self._copy_route(job.placement, job.targets)
+
+    def check(self, job: Job) -> Route:
+        return self._check_route(job.placement, self.erased(job))
+
+    def erased(self, job: Job) -> Cells:
+        failed = self._roster.failed_cells(job)
+        return failed | self._roster.unreadable_cells(job, failed, trust=False)
+
+    def _is_vouched(self, job: Job, failed: Cells) -> bool:
+        vouched = self._roster.vouched
+        units = [unit for unit in range(job.first, job.last + 1) if unit in failed]
+        return bool(vouched and units and not job.erased) and all(
+            vouched.covers(*array_ranges(self._layout, job.stripe, unit, job.start, job.end))
+            for unit in units
+        )
+
+    def _without_slow_copies(self, job: Job, erased: Cells) -> Cells:
+        slots, members = self._layout.placements[job.placement].slots, self._roster.slots
+        latencies = {
+            cell: members[slot].latency_seconds
+            for cell, slot in enumerate(slots)
+            if cell not in erased
+        }
+        limit = min(latencies.values(), default=0) * SLOWER_FACTOR + SLOWER_SECONDS
+        return erased | {cell for cell, seconds in latencies.items() if seconds > limit}
+
+    def _plan_read(self, placement: int, first: int, last: int, erased: Cells) -> Route | None:
+        code = self._layout.placements[placement].code
+        graph = plan_read(code, frozenset(range(first, last + 1)), erased)
+        return bind(self._layout, placement, graph) if graph else None
+
+    def _plan_write(
+        self, placement: int, first: int, last: int, failed: Cells, unreadable: Cells
+    ) -> Route | None:
+        code = self._layout.placements[placement].code
+        graph = plan_write(code, frozenset(range(first, last + 1)), failed, unreadable)
+        return bind(self._layout, placement, graph) if graph else None
+
+    def _plan_restore(self, placement: int, targets: Cells, erased: Cells) -> Route:
+        code = self._layout.placements[placement].code
+        possible = restorable(code, targets, erased)
+        graph = plan_restore(code, possible, erased) if possible else None
+        if graph is None:
+            return Route((), (), (), self._layout.data_units, targets)
+        return bind(self._layout, placement, graph)._replace(abandons=targets - possible)
+
+    def _plan_copy(self, placement: int, targets: Cells) -> Route:
+        (cell,), register = targets, self._layout.data_units
+        steps = (Read(cell, register), Commit(), Write(cell, register))
+        return bind(self._layout, placement, Graph("copy", steps, frozenset({(0, 1), (1, 2)})))
+
+    def _plan_check(self, placement: int, erased: Cells) -> Route:
+        code = self._layout.placements[placement].code
+        return bind(self._layout, placement, plan_check(code, erased))

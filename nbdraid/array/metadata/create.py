@@ -1,0 +1,261 @@
+"""Make a new array, or a new member of one. Every disk is checked before any is written."""
+
+import os
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, replace
+
+from nbdraid.array.metadata.journal import new_epoch
+from nbdraid.array.metadata.load import new_tag, sync_bytes
+from nbdraid.array.scan.probe import contents_of
+from nbdraid.disk.base import Disk
+from nbdraid.errors import OperatorError
+from nbdraid.layout import Layout, build_layout, md_layout, md_level, member_bytes_for
+from nbdraid.ondisk import superblock as md
+from nbdraid.ondisk.bitmap import BITMAP_HEADER_BYTES, BitmapHeader, encode_bitmap_header
+from nbdraid.ondisk.control import (
+    CONTROL_OFFSETS,
+    JOURNAL_OFFSET,
+    POLICIES,
+    Control,
+    encode_control,
+)
+from nbdraid.ondisk.superblock import Superblock, encode_superblock
+
+KIB, MIB = 1 << 10, 1 << 20
+MEMBERS_MIN = {"0": 2, "1": 2, "3": 3, "4": 2, "5": 2, "6": 4, "10": 2, "sspiral": 6}
+MEMBERS_MAX = 32
+CHUNK_BYTES_MIN, CHUNK_BYTES_MAX = 4 * KIB, 16 * MIB
+RAID3_BLOCK_BYTES = 4 * KIB
+RAID1_ROUNDING_BYTES = 64 * KIB
+HEADROOM_BYTES_MAX = 32 * MIB
+
+SUPERBLOCK_OFFSET = 4 * KIB
+BITMAP_OFFSET, BITMAP_BYTES = 8 * KIB, 128 * KIB
+BAD_LOG_OFFSET, BAD_LOG_BYTES = BITMAP_OFFSET + BITMAP_BYTES, 4 * KIB
+# Few regions make few marks to wait for; small ones make a short resync.
+REGIONS_WANTED = 128
+REGION_BYTES_WANTED_MAX = 64 * MIB
+
+
+@dataclass(frozen=True)
+class Spec:
+    level: str
+    members: int
+    chunk_bytes: int = 64 * KIB  # RAID 1 and RAID 3 have none
+    layout: str = ""
+    consistency: str = "bitmap"
+    name: str = "nbdraid"
+
+    def __post_init__(self) -> None:
+        if self.level not in MEMBERS_MIN:
+            raise _impossible(f"level {self.level} can be opened but not created", "level")
+        least = MEMBERS_MIN[self.level]
+        if self.level == "sspiral" and self.members != least:
+            raise _impossible(f"sspiral has exactly 6 members, not {self.members}", "member count")
+        if not least <= self.members <= MEMBERS_MAX:
+            span = f"{least} to {MEMBERS_MAX} members, not {self.members}"
+            raise _impossible(f"RAID {self.level} takes {span}", "member count")
+        chunk_bytes = self.chunk_bytes
+        if chunk_bytes.bit_count() != 1 or not CHUNK_BYTES_MIN <= chunk_bytes <= CHUNK_BYTES_MAX:
+            cause = f"a chunk is a power of two from 4K to 16M, not {chunk_bytes:,} bytes"
+            raise _impossible(cause, "chunk size")
+        if self.consistency not in POLICIES:
+            raise _impossible(
+                f"there is no policy {self.consistency!r}", "policy to bitmap or journal"
+            )
+        if len(self.name.encode(errors="surrogateescape")) > 32:
+            raise _impossible("md has room for a name of 32 bytes", "name")
+        self.build(self.member_bytes(1))
+
+    @property
+    def stored_chunk_bytes(self) -> int:
+        return {"1": 0, "3": RAID3_BLOCK_BYTES}.get(self.level, self.chunk_bytes)
+
+    @property
+    def rounding_bytes(self) -> int:
+        return self.stored_chunk_bytes or RAID1_ROUNDING_BYTES
+
+    def member_bytes(self, size_bytes: int) -> int:
+        chunk_bytes = self.rounding_bytes
+        return member_bytes_for(
+            self.level,
+            self.members,
+            chunk_bytes=chunk_bytes,
+            size_bytes=size_bytes,
+            name=self.layout,
+        )
+
+    def image_bytes(self, size_bytes: int) -> int:
+        """How large each member must be for an array of at least this size."""
+        member_bytes = self.member_bytes(size_bytes)
+        return member_bytes + headroom_bytes(member_bytes)
+
+    def build(self, member_bytes: int) -> Layout:
+        chunk_bytes = self.stored_chunk_bytes
+        return build_layout(
+            self.level,
+            self.members,
+            chunk_bytes=chunk_bytes,
+            member_bytes=member_bytes,
+            name=self.layout,
+        )
+
+
+def headroom_bytes(member_bytes: int) -> int:
+    return max(MIB, min(HEADROOM_BYTES_MAX, member_bytes // 8 // MIB * MIB))
+
+
+def _impossible(cause: str, what: str) -> OperatorError:
+    return OperatorError("cannot make such an array", cause=cause, action=f"change the {what}")
+
+
+Overwriting = Callable[[Disk, str], Awaitable[None]]
+
+
+async def create(
+    disks: Sequence[Disk],
+    spec: Spec,
+    *,
+    size_bytes: int | None = None,
+    force: bool = False,
+    before_overwriting: Overwriting | None = None,
+    before_writing: Callable[[Sequence[Disk]], Awaitable[None]] | None = None,
+) -> Layout:
+    """Disks beyond `spec.members` become spares. Without a size, the smallest disk sets it.
+
+    `before_overwriting` is told of each disk that `force` will overwrite, and what it holds.
+    `before_writing` runs once nothing else stands in the way.
+    """
+    assert len(disks) >= spec.members
+    if spec.level == "0" and len(disks) > spec.members:
+        raise _impossible("RAID 0 has no redundancy to rebuild a spare from", "spares to 0")
+    member_bytes, data_offset = _fit(disks, spec, size_bytes)
+    layout = spec.build(member_bytes)
+    occupied = [(disk, found) for disk in disks if (found := await contents_of(disk))]
+    if occupied and not force:
+        raise OperatorError(
+            "refusing to create an array over existing data",
+            cause="; ".join(f"{disk.name} holds {found}" for disk, found in occupied),
+            effect="nothing was written",
+            action="to open an existing array, run: nbdraid serve. To overwrite, add --force",
+        )
+    for disk, found in occupied if before_overwriting else ():
+        assert before_overwriting
+        await before_overwriting(disk, found)
+    if before_writing:
+        await before_writing(disks)
+    try:
+        await _write_members(disks, spec, layout, member_bytes, data_offset)
+    except OSError as error:
+        raise OperatorError(
+            "cannot write the new array's metadata",
+            cause=error.strerror or str(error),
+            effect="the array is incomplete",
+            action="check the members and the free space, then create it again with --force",
+        ) from None
+    return layout
+
+
+def _fit(disks: Sequence[Disk], spec: Spec, size_bytes: int | None) -> tuple[int, int]:
+    """Each member's data size, and its data offset."""
+    smallest = min(disks, key=lambda disk: disk.size_bytes)
+    needed_bytes = spec.image_bytes(size_bytes or 1)
+    if smallest.size_bytes < needed_bytes:
+        raise OperatorError(
+            f"{smallest.name} is too small",
+            cause=f"it holds {smallest.size_bytes:,} bytes; each member needs {needed_bytes:,}",
+            effect="nothing was written",
+            action="use a larger member, or a smaller size or chunk",
+        )
+    if size_bytes:
+        return spec.member_bytes(size_bytes), needed_bytes - spec.member_bytes(size_bytes)
+    data_offset = min(
+        headroom_bytes(smallest.size_bytes), smallest.size_bytes - spec.member_bytes(1)
+    )
+    data_offset = data_offset // MIB * MIB
+    room_bytes = smallest.size_bytes - data_offset
+    return room_bytes - room_bytes % spec.rounding_bytes, data_offset
+
+
+async def wipe_metadata(disk: Disk, data_offset: int) -> None:
+    """Remove every trace of an earlier life, and set aside the space for the new metadata."""
+    for version, offset in md.superblock_locations(disk.size_bytes):
+        if version in ("1.0", "0.90") and any(await disk.read(offset, md.SUPERBLOCK_BYTES)):
+            await disk.zero(offset, md.SUPERBLOCK_BYTES)
+    await disk.zero(0, min(JOURNAL_OFFSET, data_offset), allocate=True)
+    await disk.flush()
+
+
+async def _write_members(
+    disks: Sequence[Disk], spec: Spec, layout: Layout, member_bytes: int, data_offset: int
+) -> None:
+    for disk in disks:
+        await wipe_metadata(disk, data_offset)
+    is_blank = not any(
+        [await d.data_ranges(data_offset, member_bytes) for d in disks[: spec.members]]
+    )
+    template = _superblock(spec, member_bytes, data_offset, len(disks), is_blank)
+    control = Control(
+        array_uuid=template.array_uuid,
+        policy=spec.consistency,
+        tag=template.tag,
+        generation=1,
+        journalled_from=0,
+        epoch=new_epoch(),
+    )
+    for disk in disks:
+        await disk.write(CONTROL_OFFSETS[0], [encode_control(control)])
+        if template.features & md.FEATURE_BITMAP:
+            await disk.write(BITMAP_OFFSET, [_bitmap(layout, template, is_blank)])
+        await disk.flush()
+    for number, disk in enumerate(disks):
+        superblock = replace(template, dev_number=number, device_uuid=os.urandom(16))
+        await disk.write(SUPERBLOCK_OFFSET, [encode_superblock(superblock)], fua=True)
+
+
+def _superblock(
+    spec: Spec, member_bytes: int, data_offset: int, disks: int, is_blank: bool
+) -> Superblock:
+    is_redundant, now = spec.level != "0", int(time.time())
+    features = md.FEATURE_BITMAP * is_redundant
+    features |= md.FEATURE_PRIVATE_LAYOUT * (spec.level in ("3", "sspiral"))
+    return Superblock(
+        features=features,
+        array_uuid=os.urandom(16),
+        name=spec.name,
+        ctime=now,
+        utime=now,
+        tag=new_tag(),
+        level=md_level(spec.level),
+        layout=md_layout(spec.level, spec.layout) if is_redundant else 0,
+        size_bytes=member_bytes * is_redundant,
+        chunk_bytes=spec.stored_chunk_bytes,
+        raid_disks=spec.members,
+        bitmap_offset_bytes=(BITMAP_OFFSET - SUPERBLOCK_OFFSET) * is_redundant,
+        bblog_offset_bytes=(BAD_LOG_OFFSET - SUPERBLOCK_OFFSET) * is_redundant,
+        bblog_size_bytes=BAD_LOG_BYTES * is_redundant,
+        data_offset_bytes=data_offset,
+        data_size_bytes=member_bytes,
+        dev_number=0,
+        device_uuid=bytes(16),
+        events=1,
+        resync_offset_bytes=None if is_blank or not is_redundant else 0,
+        roles=(*range(spec.members), *[md.ROLE_SPARE] * (disks - spec.members)),
+    )
+
+
+def _bitmap(layout: Layout, superblock: Superblock, is_blank: bool) -> bytes:
+    size_bytes = sync_bytes(layout, superblock)
+    regions_max = (BITMAP_BYTES - BITMAP_HEADER_BYTES) * 8
+    wanted_bytes = min(size_bytes // REGIONS_WANTED, REGION_BYTES_WANTED_MAX)
+    least_bytes = max(wanted_bytes, -(-size_bytes // regions_max), layout.unit_bytes, 64 * KIB)
+    header = BitmapHeader(
+        array_uuid=superblock.array_uuid,
+        events=superblock.events,
+        events_cleared=superblock.events,
+        sync_bytes=size_bytes,
+        region_bytes=1 << (least_bytes - 1).bit_length(),
+        reserved_bytes=BITMAP_BYTES,
+    )
+    return encode_bitmap_header(header).ljust(header.size_bytes, b"\0" if is_blank else b"\xff")

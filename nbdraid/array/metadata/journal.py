@@ -1,0 +1,195 @@
+"""The write-ahead log in each member's headroom, and its replay.
+
+A commit puts the new contents of its cells in their members' logs, and writes them in place only
+when all those logs are durable. Commits that are waiting go together as one group, and one group
+is written at a time.
+
+After a crash, a group that any surviving participant lacks was never begun in place, and is
+dropped. Every other group is replayed on the survivors. Either way each stripe is whole, so a
+lost member's cells follow from the rest.
+"""
+
+import asyncio
+import errno
+import os
+from collections import Counter, defaultdict, deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager
+
+from nbdraid.array.state.member import Member, all_done
+from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.write_hooks import Change, Retry
+from nbdraid.ondisk.control import JOURNAL_OFFSET
+from nbdraid.ondisk.journal import (
+    PAGE_BYTES,
+    Entry,
+    Record,
+    claimed_bytes,
+    decode_record,
+    encode_record,
+    entry_bytes,
+    record_bytes,
+)
+from nbdraid.ranges import RangeSet
+
+Waiting = tuple[list[Change], "asyncio.Future[None]"]
+
+
+def new_epoch() -> bytes:
+    """Random, so that no client can forge a record in the data that it writes."""
+    return os.urandom(16)
+
+
+class Journal:
+    def __init__(
+        self,
+        roster: Roster,
+        capacity_bytes: int,
+        number_of: Callable[[Member], int],
+        renew: Callable[[], Awaitable[None]],
+    ) -> None:
+        self.capacity_bytes = capacity_bytes
+        self.epoch = b""
+        self.is_spent = True  # the epoch must change before the roster's next write
+        self._roster = roster
+        self._number_of = number_of
+        self._renew = renew  # flushes, makes a new epoch durable, and calls `restart`
+        self._heads: Counter[Member] = Counter()
+        self._sequence = 0
+        self._waiting: deque[Waiting] = deque()
+        self._writer: asyncio.Task[None] | None = None
+        self._applying = 0
+        self._applied = asyncio.Event()
+
+    def restart(self, epoch: bytes) -> None:
+        self.epoch, self.is_spent = epoch, False
+        self._heads.clear()
+        self._sequence = 0
+
+    @asynccontextmanager
+    async def logged(self, changes: list[Change]) -> AsyncIterator[None]:
+        # A replacement logs too: it may hold the slot by the time that this group is replayed.
+        durable = asyncio.get_running_loop().create_future()
+        self._waiting.append((changes, durable))
+        if self._writer is None or self._writer.done():
+            self._writer = asyncio.create_task(self._write_groups())
+        await durable
+        try:
+            yield
+        finally:
+            self._applying -= 1
+            if not self._applying:
+                self._applied.set()
+
+    async def _write_groups(self) -> None:
+        while self._waiting:
+            group, sizes = self._take_group()
+            try:
+                await self._write_group([c for changes, _ in group for c in changes], sizes)
+            except Exception as error:
+                if not isinstance(error, Retry):
+                    self._roster.changed()  # ends the epoch, which may hold part of this group
+                for _, durable in group:
+                    if not durable.done():
+                        durable.set_exception(error)
+            else:
+                for _, durable in group:
+                    if not durable.done():
+                        self._applying += 1
+                        durable.set_result(None)
+
+    def _take_group(self) -> tuple[list[Waiting], dict[Member, int]]:
+        """The next commits, up to half a log, and the room that they need in each member's."""
+        group: list[Waiting] = []
+        sizes: dict[Member, int] = defaultdict(int)
+        while self._waiting and max(sizes.values(), default=0) < self.capacity_bytes // 2:
+            group.append(self._waiting.popleft())
+            for member, _, length, parts in group[-1][0]:
+                sizes[member] += entry_bytes(length, is_data=parts is not None)
+        return group, {member: record_bytes(len(sizes), size) for member, size in sizes.items()}
+
+    async def _write_group(self, changes: list[Change], sizes: dict[Member, int]) -> None:
+        roster = self._roster
+        if any(self._heads[member] + size > self.capacity_bytes for member, size in sizes.items()):
+            while self._applying:
+                self._applied.clear()
+                await self._applied.wait()
+            await self._renew()
+        if roster.changes != roster.recorded:
+            raise Retry
+        if max(sizes.values(), default=0) > self.capacity_bytes:
+            raise OSError(errno.EIO, "a commit is larger than the journal")
+        self.is_spent = True
+        self._sequence += 1
+        participants = tuple(sorted(map(self._number_of, sizes)))
+        entries: dict[Member, list[Entry]] = defaultdict(list)
+        for member, offset, length, parts in changes:
+            entries[member].append(Entry(offset, length, parts))
+        stores = []
+        for member, size in sizes.items():
+            record = encode_record(
+                self.epoch, Record(self._sequence, participants, entries[member])
+            )
+            stores.append(member.store(JOURNAL_OFFSET + self._heads[member], record))
+            self._heads[member] += size
+        await all_done(stores)
+        if not all(member.is_live for member in sizes):
+            raise Retry
+
+
+async def read_log(member: Member, epoch: bytes) -> dict[int, Record]:
+    """A member's records of this epoch, by sequence number. Raises OSError."""
+    records: dict[int, Record] = {}
+    at = JOURNAL_OFFSET
+    while at + PAGE_BYTES <= member.data_offset:
+        length = claimed_bytes(epoch, await member.load(at, PAGE_BYTES))
+        if length is None or at + length > member.data_offset:
+            break
+        record = decode_record(epoch, await member.load(at, length))
+        if record is None:
+            break
+        records[record.sequence] = record
+        at += length
+    return records
+
+
+async def changes_to_replay(members: dict[int, Member], epoch: bytes) -> list[Change]:
+    """Read the logs of these members, by device number. One whose log is damaged is failed."""
+    logs = {}
+    for number, member in members.items():
+        try:
+            logs[number] = await read_log(member, epoch)
+        except OSError as error:
+            member.fail(f"its journal cannot be read: {error.strerror}")
+    groups = {seq: record.participants for log in logs.values() for seq, record in log.items()}
+    last = max(groups, default=0)
+    for sequence, participants in sorted(groups.items()):
+        lacking = [n for n in participants if n in logs and sequence not in logs[n]]
+        if lacking and sequence == last:
+            del groups[sequence]
+        elif lacking:  # a later group exists, so this one was durable everywhere
+            for number in lacking:
+                members[number].fail("its journal is damaged")
+                del logs[number]
+    return [
+        Change(members[number], *entry)
+        for number, log in logs.items()
+        for entry in _final([e for seq in sorted(groups.keys() & log) for e in log[seq].entries])
+    ]
+
+
+def _final(entries: list[Entry]) -> Iterator[Entry]:
+    """What no later entry overwrites.
+
+    So a replay never puts back an old value, not even for a moment: it can be cut short, and md
+    or a forced start then goes by what is in place.
+    """
+    later = RangeSet()
+    for offset, length, parts in reversed(entries):
+        kept = RangeSet([(offset, offset + length)])
+        for span in later.within(offset, offset + length):
+            kept.remove(*span)
+        later.add(offset, offset + length)
+        for start, end in kept:
+            data = parts and [memoryview(parts[0])[start - offset : end - offset]]
+            yield Entry(start, end - start, data)

@@ -1,0 +1,194 @@
+"""Read all of an array's metadata into a roster. Nothing here writes."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from nbdraid.array.metadata.bitmap import Bitmap, marked_regions
+from nbdraid.array.metadata.journal import new_epoch
+from nbdraid.array.metadata.writer import Stored
+from nbdraid.array.scan.select import Seat, Survey
+from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member_table import Roster
+from nbdraid.errors import OperatorError
+from nbdraid.layout import Layout, first_stripe_beyond
+from nbdraid.ondisk import FormatError
+from nbdraid.ondisk import superblock as md
+from nbdraid.ondisk.badblocks import decode_bad_blocks
+from nbdraid.ondisk.bitmap import BITMAP_HEADER_BYTES, BitmapHeader, decode_bitmap_header
+from nbdraid.ondisk.control import (
+    CONTROL_OFFSETS,
+    CONTROL_SLOT_BYTES,
+    DATA_OFFSET_MIN,
+    Control,
+    NewerFormatError,
+    decode_control,
+)
+from nbdraid.ondisk.superblock import Superblock
+from nbdraid.ranges import RangeSet
+
+BITMAP_BYTES_MAX = 4 << 20
+
+
+@dataclass
+class Loaded:
+    roster: Roster
+    newest: Superblock
+    stored: dict[Member, Stored]
+    control: Control  # to write next
+    bitmap: Bitmap | None
+    needs_replay: bool
+
+
+def new_tag() -> int:
+    return int.from_bytes(os.urandom(4)) % 999_999 + 1  # md defines the field as microseconds
+
+
+def sync_bytes(layout: Layout, superblock: Superblock) -> int:
+    """The range that md's bitmap and resync offset count in."""
+    return layout.size_bytes if layout.level == "10" else superblock.size_bytes
+
+
+def new_member(seat: Seat, layout: Layout) -> Member:
+    sb = seat.superblock
+    member = Member(
+        seat.finding.disk,
+        slot=seat.slot,
+        state=seat.state,
+        data_offset=sb.data_offset_bytes,
+        reason="" if seat.forced else seat.reason,
+    )
+    member.bad_entries_max = sb.bblog_size_bytes // 8 if sb.bblog_offset_bytes else 0
+    if seat.state is State.REBUILDING and seat.slot is not None:
+        member.rebuilt_bytes = sb.recovery_offset_bytes
+        member.rebuilt_stripes = first_stripe_beyond(layout, seat.slot, member.rebuilt_bytes)
+        member.catching_up = bool(sb.features & md.FEATURE_RECOVERY_BITMAP)
+    return member
+
+
+async def load(survey: Survey, watch: Callable[[Member], None] = lambda member: None) -> Loaded:
+    """`watch` is told of each member before it is read, so that it can be given a deadline."""
+    newest, layout = survey.newest, survey.layout
+    stored = {new_member(seat, layout): Stored(seat.superblock) for seat in survey.seats}
+    for member in stored:
+        watch(member)
+        if member.is_live:
+            await load_own(member, stored[member])
+    carriers = {m: s for m, s in stored.items() if m.state in (State.ACTIVE, State.REBUILDING)}
+    bitmap = await _load_bitmap(layout, newest, carriers)
+    for member in carriers:
+        member.catching_up &= bitmap is not None
+
+    controls = [entry.control for entry in carriers.values() if entry.control]
+    control = max(controls, key=lambda c: c.generation, default=None)
+    # md zeroes the tag when it writes a superblock, which it does before it writes any data.
+    is_ours = control is not None and all(
+        s.superblock.tag == control.tag for s in carriers.values()
+    )
+    is_dirty = newest.resync_offset_bytes is not None and newest.level > 0
+    is_forced = any(seat.forced for seat in survey.seats)
+    if control is None or not is_ours or is_forced:
+        control = Control(
+            array_uuid=newest.array_uuid,
+            policy=control.policy if control else "bitmap",
+            tag=new_tag(),
+            generation=0,
+            journalled_from=0,
+            epoch=new_epoch(),
+        )
+    generation = max((s.control.generation for s in stored.values() if s.control), default=0) + 1
+    since = control.journalled_from if control.journalled_from <= newest.events else 0
+    control = replace(control, generation=generation, journalled_from=since, bad=())
+
+    roster = Roster(layout, list(stored))
+    for finding, why in survey.unusable:
+        roster.retire(Member(finding.disk, slot=None, state=State.FAILED, reason=why))
+    if newest.level > 0 and (is_forced or (is_dirty and not since)):
+        roster.unsynced = bitmap.marked_stripes() if bitmap else RangeSet([(0, layout.stripes)])
+        if not is_forced:
+            roster.unsynced.remove(0, (newest.resync_offset_bytes or 0) // layout.unit_bytes)
+    return Loaded(roster, newest, stored, control, bitmap, is_dirty and is_ours and not is_forced)
+
+
+async def load_own(member: Member, stored: Stored) -> None:
+    """Read one member's control record and bad ranges. It is failed if those cannot be known."""
+    sb, start = stored.superblock, member.data_offset
+    if sb.version == "1.2" and start >= DATA_OFFSET_MIN:
+        for slot, offset in enumerate(CONTROL_OFFSETS):
+            try:
+                control = decode_control(bytes(await member.load(offset, CONTROL_SLOT_BYTES)))
+            except NewerFormatError as error:
+                raise OperatorError(
+                    f"cannot use {member.disk.name}", cause=str(error), action="upgrade nbdraid"
+                ) from None
+            except OSError as error:
+                if sb.tag:
+                    return member.fail(f"its control record cannot be read: {error.strerror}")
+                continue
+            is_newest = control and control.generation > (stored.control or control).generation
+            if (
+                control
+                and control.array_uuid == sb.array_uuid
+                and (is_newest or not stored.control)
+            ):
+                stored.control, stored.control_slot = control, slot
+    if stored.control and stored.control.tag == sb.tag:
+        member.bad = RangeSet(stored.control.bad)
+    elif sb.features & md.FEATURE_BAD_BLOCKS:
+        try:
+            at = sb.super_offset_bytes + sb.bblog_offset_bytes
+            spans = decode_bad_blocks(
+                await member.load(at, sb.bblog_size_bytes), shift=sb.bblog_shift
+            )
+        except (OSError, FormatError) as error:
+            return member.fail(f"its list of bad blocks cannot be read: {error}")
+        member.bad = RangeSet((max(low - start, 0), high - start) for low, high in spans)
+    return None
+
+
+async def _load_bitmap(
+    layout: Layout, newest: Superblock, carriers: dict[Member, Stored]
+) -> Bitmap | None:
+    """The union of the members' marks: a crash can leave a mark on only some."""
+    if not newest.features & md.FEATURE_BITMAP or newest.level <= 0:
+        return None
+    headers: list[BitmapHeader] = []
+    marked: set[int] = set()
+    template = None
+    for member, stored in carriers.items():
+        sb = stored.superblock
+        at = sb.super_offset_bytes + sb.bitmap_offset_bytes
+        with suppress(OSError, FormatError):
+            header = decode_bitmap_header(await member.load(at, BITMAP_HEADER_BYTES))
+            fits = header.sync_bytes >= sync_bytes(layout, newest)
+            if (
+                header.array_uuid != sb.bitmap_uuid
+                or not fits
+                or header.size_bytes > BITMAP_BYTES_MAX
+            ):
+                continue
+            template = template or header
+            if header.region_bytes == template.region_bytes and not header.stale:
+                image = bytes(await member.load(at, header.size_bytes))
+                if header.events >= sb.events:
+                    marked |= marked_regions(header, image)
+                    headers.append(header)
+    if headers:
+        cleared = max(header.events_cleared for header in headers)
+        return Bitmap(layout, replace(headers[0], events_cleared=cleared), marked)
+    header = new_bitmap_header(layout, newest, template.region_bytes if template else None)
+    return Bitmap(layout, header, range(header.regions))
+
+
+def new_bitmap_header(layout: Layout, sb: Superblock, region_bytes: int | None) -> BitmapHeader:
+    """Without a region size, one that fits in the 4 KiB that md reserves at the least."""
+    size_bytes = sync_bytes(layout, sb)
+    least_bytes = max(1 << 26, 1 << (size_bytes // 30_000).bit_length())
+    return BitmapHeader(
+        array_uuid=sb.array_uuid,
+        events=sb.events,
+        events_cleared=sb.events,
+        sync_bytes=size_bytes,
+        region_bytes=region_bytes or min(least_bytes, 1 << 31),
+    )

@@ -1,0 +1,107 @@
+"""Carry a replacement across a restart, by a note on the member that is being filled.
+
+The superblocks call that member a spare, so that no crash and no other program can take it for
+current. The note says whom it is to replace, and a clean stop adds how far the copy had got.
+
+Invariant: the copy resumes at that mark only if the array cannot have been written since.
+Otherwise it starts again, which is always safe.
+"""
+
+import struct
+import zlib
+from contextlib import suppress
+from typing import NamedTuple
+
+from nbdraid.array.metadata.writer import Metadata
+from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member_table import Roster
+from nbdraid.ondisk.control import JOURNAL_OFFSET
+
+NOTE_BYTES = 4096
+NOTE_OFFSET = JOURNAL_OFFSET - NOTE_BYTES
+# Every start makes this many records, and its first write makes one more.
+START_EVENTS = 2
+
+_MAGIC = b"nbdraidR"
+_FRAME = struct.Struct("<8sI")  # magic, CRC-32 of the body
+_BODY = struct.Struct("<16s16sQQI")
+
+
+class Note(NamedTuple):
+    heir_uuid: bytes
+    old_uuid: bytes
+    stripes: int  # copied and flushed
+    events: int  # the array's at that time
+    tag: int  # changes if md has run since, or a stale member was taken by force
+
+
+def _encode(note: Note) -> bytes:
+    body = _BODY.pack(*note)
+    return (_FRAME.pack(_MAGIC, zlib.crc32(body)) + body).ljust(NOTE_BYTES, b"\0")
+
+
+def _decode(block: bytes) -> Note | None:
+    body = block[_FRAME.size : _FRAME.size + _BODY.size]
+    is_whole = _FRAME.unpack_from(block) == (_MAGIC, zlib.crc32(body))
+    return Note(*_BODY.unpack(body)) if is_whole else None
+
+
+class Handover:
+    def __init__(self, roster: Roster, metadata: Metadata) -> None:
+        self._roster, self._metadata = roster, metadata
+
+    def begin(self, heir: Member, slot: int, stripes: int = 0) -> None:
+        roster = self._roster
+        roster.others.remove(heir)
+        heir.slot, heir.state, heir.rebuilt_stripes = slot, State.REBUILDING, stripes
+        roster.replacements[slot] = heir
+        roster.changed()
+
+    async def note(self, *, is_stopped: bool = False) -> None:
+        """`is_stopped`: all is flushed and recorded, and nothing more will be written."""
+        metadata, roster = self._metadata, self._roster
+        for slot, heir in list(roster.replacements.items()):
+            uuids = self._uuid(heir), self._uuid(roster.slots[slot])
+            stripes = heir.rebuilt_stripes if is_stopped else 0
+            note = Note(*uuids, stripes, metadata.newest.events, metadata.control.tag)
+            await self._store(heir, _encode(note))
+
+    async def cancel(self, heir: Member) -> None:
+        await self._store(heir, bytes(NOTE_BYTES))
+
+    async def resume(self) -> None:
+        roster = self._roster
+        for spare in [member for member in roster.others if member.state is State.SPARE]:
+            note = await self._load(spare)
+            if not note or note.heir_uuid != self._uuid(spare) or spare.state is not State.SPARE:
+                continue
+            for slot, old in enumerate(roster.slots):
+                is_free = old.state is State.ACTIVE and slot not in roster.replacements
+                if is_free and self._uuid(old) == note.old_uuid:
+                    self.begin(spare, slot, note.stripes if self._is_untouched(note) else 0)
+
+    def _is_untouched(self, note: Note) -> bool:
+        metadata = self._metadata
+        return (
+            metadata.newest.events == note.events + START_EVENTS
+            and metadata.control.tag == note.tag
+            and not metadata.is_open_for_writes  # RAID 0 always is, and counts no writes
+        )
+
+    def _uuid(self, member: Member) -> bytes:
+        return self._metadata.stored[member].superblock.device_uuid
+
+    def _has_room(self, member: Member) -> bool:
+        """A RAID 0 made by mdadm may have none."""
+        version = self._metadata.stored[member].superblock.version
+        return version == "1.2" and member.data_offset >= JOURNAL_OFFSET
+
+    async def _store(self, member: Member, block: bytes) -> None:
+        if self._has_room(member):
+            await member.store(NOTE_OFFSET, [block])
+
+    async def _load(self, member: Member) -> Note | None:
+        if self._has_room(member):
+            with suppress(OSError):
+                return _decode(bytes(await member.load(NOTE_OFFSET, NOTE_BYTES)))
+        return None

@@ -1,0 +1,342 @@
+"""Keep the array's state in its members' superblocks and control records.
+
+A record is made in this order, and a crash between any two writes is safe:
+
+1. Flush. All that follows may assume that earlier writes are on the media.
+2. Bad ranges, the bitmap's header, and what a newcomer needs before it can be found.
+3. Superblocks, with the next event count: a newcomer's first, so that no other member names it
+   before it says how little it holds.
+4. A new journal epoch. The old log stays valid until each failure in it is on record.
+
+Invariant: the event counts of live members differ by at most one, unless one was taken by force.
+"""
+
+import asyncio
+import errno
+import time
+from contextlib import AbstractAsyncContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+
+from nbdraid.array.metadata.bitmap import Bitmap
+from nbdraid.array.metadata.journal import Journal, new_epoch
+from nbdraid.array.state.member import Member, State, all_done, flush_all
+from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.write_hooks import Change, Ledger, Retry
+from nbdraid.layout import stripe_offset
+from nbdraid.ondisk import SECTOR_BYTES
+from nbdraid.ondisk import superblock as md
+from nbdraid.ondisk.badblocks import encode_bad_blocks
+from nbdraid.ondisk.control import CONTROL_OFFSETS, JOURNAL_OFFSET, Control, encode_control
+from nbdraid.ondisk.journal import PAGE_BYTES
+from nbdraid.ondisk.superblock import Superblock, encode_superblock
+from nbdraid.ranges import Range
+
+# With this many device numbers a superblock fits in one sector, which a power cut cannot tear.
+NUMBERS_MAX = 128
+_OWN_FEATURES = (
+    md.FEATURE_RECOVERY_OFFSET
+    | md.FEATURE_RECOVERY_BITMAP
+    | md.FEATURE_REPLACEMENT
+    | md.FEATURE_BAD_BLOCKS
+)
+
+
+@dataclass
+class Stored:
+    """What one member's metadata says."""
+
+    superblock: Superblock
+    control: Control | None = None
+    control_slot: int = 1  # the slot that holds `control`, and so must not be written next
+    bad_log: tuple[Range, ...] | None = None  # None: unknown
+    has_bitmap: bool = False
+
+
+@dataclass
+class _Snapshot:
+    superblocks: dict[Member, Superblock] = field(default_factory=dict)
+    newcomers: list[Member] = field(default_factory=list)
+
+
+class Metadata(Ledger):
+    def __init__(
+        self,
+        roster: Roster,
+        stored: dict[Member, Stored],
+        newest: Superblock,
+        control: Control,
+        bitmap: Bitmap | None,
+    ) -> None:
+        self.stored = stored
+        self.newest = newest
+        self.control = control
+        self.bitmap = bitmap
+        self._roster = roster
+        self._is_redundant = newest.level > 0  # RAID 0 and linear have no state to keep
+        self._wants_open = newest.resync_offset_bytes is not None
+        self._was_written = False  # since the last sweep
+        self._lock = asyncio.Lock()
+        self._unfinished = self._laggards()
+        self.is_open_for_writes = not self._is_redundant
+        # The journal runs up to here on every member, so no newcomer's data may start earlier.
+        self.headroom_bytes = min(member.data_offset for member in self._live())
+        capacity_bytes = (self.headroom_bytes - JOURNAL_OFFSET) // PAGE_BYTES * PAGE_BYTES
+        if self._is_redundant:
+            self.batch_bytes = min(self.batch_bytes, capacity_bytes // 4 // PAGE_BYTES * PAGE_BYTES)
+        self._journal = Journal(roster, capacity_bytes, self.number_of, self._renew_journal)
+        if bitmap:
+            bitmap.copies = self._bitmap_copies
+
+    # What the engine calls around each write.
+
+    def open_for_writes(self) -> None:
+        self._wants_open = self._was_written = True
+        self._roster.changed()
+
+    def permits_inline(self, start: int, end: int) -> bool:
+        self._was_written = True
+        if self.is_journalling or not self.is_open_for_writes:
+            return False
+        return self.bitmap is None or self.bitmap.touch(start, end)
+
+    def intent(self, stripes: list[Range]) -> AbstractAsyncContextManager[None]:
+        self._was_written = True
+        return self.bitmap.intent(stripes) if self.bitmap else nullcontext()
+
+    def logged(self, changes: list[Change]) -> AbstractAsyncContextManager[None]:
+        return self._journal.logged(changes) if self.is_journalling else nullcontext()
+
+    # Records.
+
+    def number_of(self, member: Member) -> int:
+        return self.stored[member].superblock.dev_number
+
+    def free_number(self) -> int:
+        """A newcomer's device number. Old ones are kept while there is room: they show splits."""
+        live = {self.number_of(member) for member in self._live()}
+        roles = self.newest.roles
+        unused = (n for n in range(md.ROLES_MAX) if n not in live and n >= len(roles))
+        if (number := next(unused, md.ROLES_MAX)) < NUMBERS_MAX:
+            return number
+        return next((n for n, r in enumerate(roles) if r >= md.ROLE_MAX and n not in live), number)
+
+    def close_for_writes(self) -> None:
+        """Have the next record mark the array clean."""
+        self._wants_open = False
+        self._roster.changed()
+
+    async def record(self, *, keep_journal: bool = False) -> None:
+        """`keep_journal` is for a crashed array whose log is still to be replayed."""
+        roster = self._roster
+        async with self._lock:
+            await flush_all(roster.carriers())
+            await self._finish_superblocks()
+            if not roster.survives:
+                # Left unrecorded, so that a restart can take back a member that returns.
+                raise OSError(errno.EIO, "the array has lost too many members")
+            is_open, changes = self._wants_open or keep_journal, roster.changes
+            is_parity_degraded = roster.layout.data_units > 1 and bool(roster.lost_slots)
+            wants_journal = self.control.policy == "journal" or is_parity_degraded
+            is_whole = wants_journal and not roster.unsynced and not keep_journal
+            snapshot = self._snapshot({m: m.rebuilt_stripes for m in roster.slots}, is_open)
+            events = self.newest.events + 1
+            if is_whole and self._is_redundant and not self.control.journalled_from:
+                self._amend(journalled_from=events)
+            if self._is_redundant:
+                await self._store_bad_logs(snapshot)
+                await self._store_controls()
+            await self._store_superblocks(snapshot)
+            if keep_journal or not self._is_redundant:
+                return
+            if self._journal.is_spent or (self.control.journalled_from and not is_whole):
+                since = self.control.journalled_from if is_whole else 0
+                await self._start_epoch(since)
+            self.is_journalling = wants_journal
+            self.is_open_for_writes = is_open
+            if self.bitmap and not is_open and not roster.lost_slots and changes == roster.changes:
+                self.bitmap.recent.clear()
+                if idle := self.bitmap.idle(roster.unsynced):
+                    await self.bitmap.clear(idle, events)
+
+    async def sweep(self) -> None:
+        """Called every few seconds: unmark idle regions, or mark an idle array clean."""
+        roster, bitmap = self._roster, self.bitmap
+        if not self._is_redundant or not self.is_open_for_writes:
+            return
+        was_written, self._was_written = self._was_written, False
+        if not was_written and (bitmap is None or bitmap.is_quiet):
+            self.close_for_writes()
+        elif bitmap:
+            idle = set() if roster.lost_slots else bitmap.idle(roster.unsynced)
+            bitmap.recent.clear()
+            if idle:
+                await self.checkpoint(idle)
+
+    async def checkpoint(self, idle: set[int] | None = None) -> None:
+        """Record the progress of rebuilds, and unmark `idle`, without pausing the array."""
+        roster = self._roster
+        async with self._lock:
+            cursors = {member: member.rebuilt_stripes for member in roster.slots}
+            changes = roster.changes
+            await flush_all(roster.carriers())
+            await self._finish_superblocks()
+            if not roster.recorded == roster.changes == changes:
+                return
+            await self._store_superblocks(self._snapshot(cursors, self.is_open_for_writes))
+            if self.bitmap and idle and roster.changes == changes and not roster.lost_slots:
+                await self.bitmap.clear(idle, self.newest.events)
+
+    async def _renew_journal(self) -> None:
+        async with self._lock:
+            await flush_all(self._roster.carriers())
+            if self._roster.changes != self._roster.recorded:
+                raise Retry
+            await self._start_epoch(self.control.journalled_from)
+
+    async def _start_epoch(self, journalled_from: int) -> None:
+        self._journal.is_spent = True  # until the new epoch is on every member
+        self._amend(epoch=new_epoch(), journalled_from=journalled_from)
+        await self._store_controls(with_bad=False)
+        self._journal.restart(self.control.epoch)
+
+    def _amend(self, *, journalled_from: int, epoch: bytes | None = None) -> None:
+        self.control = replace(
+            self.control,
+            generation=self.control.generation + 1,
+            journalled_from=journalled_from,
+            epoch=epoch or self.control.epoch,
+        )
+
+    def _live(self) -> list[Member]:
+        return [member for member in self._roster.everyone() if member.is_live]
+
+    def _bitmap_copies(self) -> dict[Member, int]:
+        blocks = {member: self.stored[member].superblock for member in self._roster.carriers()}
+        return {m: sb.super_offset_bytes + sb.bitmap_offset_bytes for m, sb in blocks.items()}
+
+    def _laggards(self) -> dict[Member, Superblock]:
+        """The rest of a record that a crash cut short. A member taken by force is no part of it."""
+        newest = self.newest
+        blocks = {member: self.stored[member].superblock for member in self._roster.carriers()}
+        return {
+            member: replace(
+                sb,
+                events=newest.events,
+                roles=newest.roles,
+                resync_offset_bytes=0 if self._wants_open else sb.resync_offset_bytes,
+            )
+            for member, sb in blocks.items()
+            if sb.events == newest.events - 1
+            and newest.roles[sb.dev_number : sb.dev_number + 1] == (sb.role,)
+        }
+
+    def _snapshot(self, cursors: dict[Member, int], is_open: bool) -> _Snapshot:
+        roster, live = self._roster, self._live()
+        numbers = {self.number_of(member): member for member in live}
+        roles = [role if role >= md.ROLE_MAX else md.ROLE_FAULTY for role in self.newest.roles]
+        roles += [md.ROLE_SPARE] * (max(numbers) + 1 - len(roles))
+        for member in roster.others:  # so that a spare that failed or was removed stays out
+            if member.state is State.FAILED and member in self.stored:
+                number = self.number_of(member)
+                roles[number : number + 1] = [md.ROLE_FAULTY] * (number < len(roles))
+        for number, member in numbers.items():
+            is_seated = member.slot is not None and roster.slots[member.slot] is member
+            roles[number] = member.slot if member.slot is not None and is_seated else md.ROLE_SPARE
+        resync_offset = self.newest.resync_offset_bytes
+        if self._is_redundant:
+            first_unsynced = next((start for start, _ in roster.unsynced), None)
+            resync_offset = 0 if is_open else first_unsynced
+            if resync_offset:
+                resync_offset = resync_offset * roster.layout.unit_bytes // PAGE_BYTES * PAGE_BYTES
+        snapshot = _Snapshot()
+        for number, member in numbers.items():
+            old = self.stored[member].superblock
+            features, recovered = old.features & ~_OWN_FEATURES, 0
+            if member.state is State.REBUILDING and roles[number] < md.ROLE_MAX:
+                features |= md.FEATURE_RECOVERY_OFFSET
+                features |= md.FEATURE_RECOVERY_BITMAP * member.catching_up
+                recovered = stripe_offset(roster.layout, roles[number], cursors[member])
+                recovered = max(recovered if cursors[member] else 0, member.rebuilt_bytes)
+            snapshot.superblocks[member] = replace(
+                old,
+                features=features | md.FEATURE_BAD_BLOCKS * bool(member.bad),
+                recovery_offset_bytes=recovered // SECTOR_BYTES * SECTOR_BYTES,
+                roles=tuple(roles),
+                events=self.newest.events + 1,
+                utime=int(time.time()),
+                tag=self.control.tag,
+                resync_offset_bytes=resync_offset,
+            )
+            known = self.newest.roles[number] if number < len(self.newest.roles) else None
+            if roles[number] < md.ROLE_MAX and roles[number] != known:
+                snapshot.newcomers.append(member)
+        return snapshot
+
+    async def _store_bad_logs(self, snapshot: _Snapshot) -> None:
+        stores, written = [], {}
+        for member, sb in snapshot.superblocks.items():
+            bad = tuple(member.bad)
+            if bad and bad != self.stored[member].bad_log:
+                spans = [
+                    (start + member.data_offset, end + member.data_offset) for start, end in bad
+                ]
+                block = encode_bad_blocks(
+                    spans, size_bytes=sb.bblog_size_bytes, shift=sb.bblog_shift
+                )
+                stores.append(member.store(sb.super_offset_bytes + sb.bblog_offset_bytes, [block]))
+                written[member] = bad
+        await all_done(stores)
+        for member, bad in written.items():
+            self.stored[member].bad_log = bad
+
+    async def _store_controls(self, *, with_bad: bool = True) -> None:
+        """Without `with_bad`, bad ranges stay as stored: a healed one may not be flushed yet."""
+        stores = {}
+        for member in self._live():
+            stored = self.stored[member]
+            bad = tuple(member.bad) if with_bad or not stored.control else stored.control.bad
+            control = replace(self.control, bad=bad)
+            if stored.control != control:
+                if stored.control and stored.control.generation >= control.generation:
+                    self._amend(journalled_from=self.control.journalled_from)
+                    return await self._store_controls(with_bad=with_bad)
+                stores[member] = control
+        outcomes = {
+            member: member.store(
+                CONTROL_OFFSETS[1 - self.stored[member].control_slot], [encode_control(control)]
+            )
+            for member, control in stores.items()
+        }
+        for member, outcome in outcomes.items():
+            if await outcome is None:
+                self.stored[member].control = stores[member]
+                self.stored[member].control_slot ^= 1
+        await all_done(outcomes.values())
+
+    async def _store_superblocks(self, snapshot: _Snapshot) -> None:
+        newest = next(iter(snapshot.superblocks.values()))
+        if self.bitmap:
+            lacking = [
+                self.stored[m] for m in self._roster.carriers() if not self.stored[m].has_bitmap
+            ]
+            await self.bitmap.stamp(newest.events, whole=bool(lacking))
+            for stored in lacking:
+                stored.has_bitmap = True
+        await all_done(
+            self._store_superblock(m, snapshot.superblocks[m]) for m in snapshot.newcomers
+        )
+        self.newest = newest
+        self._unfinished = {
+            member: sb
+            for member, sb in snapshot.superblocks.items()
+            if member not in snapshot.newcomers
+        }
+        await self._finish_superblocks()
+
+    async def _finish_superblocks(self) -> None:
+        await all_done(self._store_superblock(m, sb) for m, sb in self._unfinished.items())
+        self._unfinished = {}
+
+    def _store_superblock(self, member: Member, sb: Superblock) -> "asyncio.Future[OSError | None]":
+        self.stored[member].superblock = sb
+        return member.store(sb.super_offset_bytes, [encode_superblock(sb)])

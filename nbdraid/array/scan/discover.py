@@ -1,0 +1,248 @@
+"""Find the members in a disk or its partitions, and sort a pile of them into arrays.
+
+Invariant: nothing here writes or closes, and a byte that an image lacks is unreadable, never zero.
+"""
+
+import asyncio
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from uuid import UUID
+
+from nbdraid.array.scan.probe import Finding, ends_of, probe, title_of, used_bytes
+from nbdraid.array.scan.select import UNCHANGED
+from nbdraid.disk.base import Disk
+from nbdraid.disk.filters.gaps import GappedDisk
+from nbdraid.disk.filters.window import Window
+from nbdraid.errors import OperatorError
+from nbdraid.ondisk import SECTOR_BYTES, signatures
+from nbdraid.ondisk.partitions import Partition, PartitionTable, read_partitions_async
+from nbdraid.ondisk.rescue_map import RescueMap
+from nbdraid.ondisk.superblock import Superblock
+from nbdraid.ranges import RangeSet
+
+UUID_PREFIX_MIN = 4
+_ALIGNMENT_090_BYTES = 64 << 10
+
+
+@dataclass(eq=False)
+class Piece:
+    """A whole image, or one of its partitions."""
+
+    image: "Image"
+    finding: Finding
+    partition: Partition | None = None
+    contents: str | None = None  # what it holds, if it has no superblock
+
+    @property
+    def name(self) -> str:
+        return self.finding.disk.name
+
+    @property
+    def offset_bytes(self) -> int:
+        return self.partition.offset_bytes if self.partition else 0
+
+    @property
+    def needed_bytes(self) -> int:
+        sb = self.finding.superblock
+        return sb.data_offset_bytes + used_bytes(sb) if sb else self.finding.disk.size_bytes
+
+    @property
+    def is_firmware_raid(self) -> bool:
+        return "RAID metadata" in (self.contents or "")
+
+    @property
+    def why_no_member(self) -> str:
+        holds = f"it has no md superblock, and holds {self.contents}" if self.contents else ""
+        return self.finding.damage or self.finding.read_error or holds or "it has no md superblock"
+
+    def gaps(self, size_bytes: int | None = None) -> RangeSet:
+        """What is lacking of the first so many bytes, in whole sectors."""
+        origin, end = self.offset_bytes, self.needed_bytes if size_bytes is None else size_bytes
+        stored_bytes = min(self.finding.disk.size_bytes, self.image.stored_bytes - origin)
+        gaps = RangeSet()
+        for low, high in self.image.gaps.within(origin, origin + end):
+            gaps.add(low - low % SECTOR_BYTES - origin, high + -high % SECTOR_BYTES - origin)
+        gaps.add(max(stored_bytes - stored_bytes % SECTOR_BYTES, 0), end)
+        return gaps
+
+    def padded(self, size_bytes: int | None = None) -> Finding:
+        """The finding, on a disk whose missing tail is one more unreadable range."""
+        disk, size_bytes = self.finding.disk, size_bytes or self.needed_bytes
+        if disk.size_bytes >= size_bytes:
+            return self.finding
+        return replace(self.finding, disk=GappedDisk(disk, RangeSet(), size_bytes))
+
+
+@dataclass(eq=False)
+class Image:
+    disk: Disk  # as it was opened
+    stored_bytes: int
+    gaps: RangeSet  # by its map
+    pieces: list[Piece] = field(default_factory=list)  # the whole, and then the partitions
+    problems: list[str] = field(default_factory=list)
+
+    @property
+    def members(self) -> list[Piece]:
+        return [piece for piece in self.pieces if piece.finding.superblock]
+
+    @property
+    def strays(self) -> list[Piece]:
+        """What is not a member, and is worth a word: it may have been meant for one."""
+        whole, *parts = self.pieces
+        found = [p for p in parts if not (p.finding.superblock or p.finding.is_blank)]
+        is_explained = self.members or any(piece.finding.damage for piece in found)
+        return [whole] * bool(whole.finding.damage or not is_explained) + found
+
+    @property
+    def is_contested(self) -> bool:
+        """Whether both the whole disk and a partition of it claim to be members."""
+        return len(self.members) > 1 and self.members[0].partition is None
+
+    def keep(self, kept: Sequence[Piece]) -> None:
+        """Arrange that closing the disks of these pieces closes the image."""
+        parts = [(piece, piece.partition) for piece in kept if piece.partition]
+        views = _windows(self._readable(), [partition for _, partition in parts])
+        for (piece, _), view in zip(parts, views, strict=True):
+            piece.finding = replace(piece.finding, disk=view)
+
+    def _readable(self) -> Disk:
+        return self.pieces[0].finding.disk
+
+
+async def search(disk: Disk, rescue: RescueMap | None, timeout_seconds: float) -> Image:
+    size_bytes = (rescue and rescue.size_bytes) or disk.size_bytes
+    gaps = rescue.unrescued(size_bytes) if rescue else RangeSet()
+    is_intact = not gaps and size_bytes == disk.size_bytes
+    whole = disk if is_intact else GappedDisk(disk, gaps, size_bytes)
+    image = Image(disk, min(size_bytes, disk.size_bytes), gaps)
+    searching = asyncio.ensure_future(_find_pieces(image, whole))
+    await asyncio.wait([searching], timeout=timeout_seconds)
+    silent = Piece(image, Finding(whole, read_error="it does not answer"))
+    image.pieces = searching.result() if searching.done() else [silent]
+    return image
+
+
+async def _find_pieces(image: Image, disk: Disk) -> list[Piece]:
+    whole = await _piece(image, disk, None)
+    sb = whole.finding.superblock
+    if sb and sb.tag:  # nbdraid wrote to it last, so any table in it is a leftover
+        return [whole]
+    table = await read_partitions_async(disk.read, disk.size_bytes)
+    parts = await _partitions(image, disk, table)
+    if table and table.kind == "mbr" and not any(part.finding.superblock for part in parts):
+        wide = await read_partitions_async(disk.read, disk.size_bytes, mbr_sector_bytes=4096)
+        others = await _partitions(image, disk, wide)
+        if any(part.finding.superblock for part in others):
+            table, parts = wide, others
+    if sb and any(_is_seen_through(sb, part) for part in parts):
+        whole.finding = Finding(disk)
+    elif sb:
+        # Such a table is as a rule the array's own, showing through.
+        parts = [part for part in parts if part.finding.superblock]
+        if table is None and image.gaps.overlaps(0, SECTOR_BYTES) and _may_start_later(sb):
+            cause = "its 0.90 superblock may be a partition's, and its first sector was not rescued"
+            whole.finding = Finding(disk, read_error=cause)
+    elif any(part.finding.damage == whole.finding.damage != "" for part in parts):
+        whole.finding = Finding(disk)
+    if table and not whole.finding.superblock:
+        image.problems += table.problems
+    return [whole, *parts]
+
+
+async def _partitions(image: Image, disk: Disk, table: PartitionTable | None) -> list[Piece]:
+    partitions = table.partitions if table else ()
+    return [
+        await _piece(image, view, partition)
+        for partition, view in zip(partitions, _windows(disk, partitions), strict=True)
+    ]
+
+
+def _windows(disk: Disk, partitions: Sequence[Partition]) -> list[Disk]:
+    """The last of them to close closes the disk. No other window counts."""
+    end = max((each.offset_bytes + each.size_bytes for each in partitions), default=0)
+    shared = GappedDisk(disk, RangeSet(), max(end, disk.size_bytes))
+    return [
+        Window(shared, each.offset_bytes, each.size_bytes, f"{disk.name}:p{each.number}")
+        for each in partitions
+    ]
+
+
+async def _piece(image: Image, disk: Disk, partition: Partition | None) -> Piece:
+    piece = Piece(image, await probe(disk), partition)
+    if piece.finding.is_blank:
+        with suppress(OSError):
+            piece.contents = signatures.identify(*await ends_of(disk), disk.size_bytes)
+    return piece
+
+
+def _is_seen_through(sb: Superblock, part: Piece) -> bool:
+    """0.90 records no position, so a last partition's superblock passes for its disk's too."""
+    at = sb.super_offset_bytes - part.offset_bytes
+    size_bytes = part.finding.disk.size_bytes
+    is_its_place = at == (size_bytes // _ALIGNMENT_090_BYTES - 1) * _ALIGNMENT_090_BYTES
+    return sb.version == "0.90" and part.offset_bytes > 0 and is_its_place
+
+
+def _may_start_later(sb: Superblock) -> bool:
+    slack_bytes = sb.data_size_bytes - sb.size_bytes
+    return sb.version == "0.90" and (sb.level <= 0 or slack_bytes >= _ALIGNMENT_090_BYTES)
+
+
+@dataclass
+class Group:
+    """The members of one array, fresh or stale."""
+
+    newest: Superblock
+    members: list[tuple[Piece, Superblock]]
+
+    @property
+    def pieces(self) -> list[Piece]:
+        return [piece for piece, _ in self.members]
+
+    @property
+    def uuid(self) -> str:
+        return str(UUID(bytes=self.newest.array_uuid))
+
+
+def group(images: Iterable[Image]) -> list[Group]:
+    by_uuid: dict[bytes, list[tuple[Piece, Superblock]]] = {}
+    for piece in (piece for image in images for piece in image.pieces):
+        if sb := piece.finding.superblock:
+            by_uuid.setdefault(sb.array_uuid, []).append((piece, sb))
+    return [
+        Group(max((sb for _, sb in members), key=lambda sb: (sb.events, sb.utime)), members)
+        for members in by_uuid.values()
+    ]
+
+
+def matching(groups: Sequence[Group], wanted: str) -> list[Group]:
+    """By name, with or without its host; or else by the start of a UUID, however punctuated."""
+    named = [each for each in groups if wanted and wanted == each.newest.printable_name]
+    short = [g for g in groups if wanted and wanted == g.newest.printable_name.partition(":")[2]]
+    digits = re.sub("[-:]", "", wanted.lower())
+    numbered = [
+        each
+        for each in groups
+        if len(digits) >= UUID_PREFIX_MIN and each.newest.array_uuid.hex().startswith(digits)
+    ]
+    return named or short or numbered
+
+
+def choose(groups: Sequence[Group], wanted: str | None) -> Group:
+    found = list(groups) if wanted is None else matching(groups, wanted)
+    if len(found) == 1:
+        return found[0]
+    summary = "the members belong to different arrays"
+    if wanted is not None:
+        summary = f"{'more than one' if found else 'no'} array here is called {wanted!r}"
+    raise OperatorError(
+        summary,
+        cause="; ".join(
+            f"{title_of(each.newest)} is on {', '.join(piece.name for piece in each.pieces)}"
+            for each in found or groups
+        ),
+        effect=UNCHANGED,
+        action="choose one with --array NAME or --array UUID; nbdraid examine describes them all",
+    )

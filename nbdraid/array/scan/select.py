@@ -1,0 +1,229 @@
+"""Decide from superblocks alone which members are current, and say why each other one is not.
+
+The member with the highest event count speaks for the array. Another is current if that one
+gives it a slot, it claims the same slot, and it lags by at most one event, as a crash between
+two superblock writes can leave it. File names and the order of arguments count for nothing.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from nbdraid.array.scan.probe import Finding, layout_of, title_of, used_bytes
+from nbdraid.array.state.member import State
+from nbdraid.errors import OperatorError
+from nbdraid.layout import Layout, survives
+from nbdraid.ondisk import superblock as md
+from nbdraid.ondisk.superblock import Superblock
+
+UNCHANGED = "nothing was changed"
+
+
+@dataclass
+class Seat:
+    finding: Finding
+    superblock: Superblock
+    slot: int | None
+    state: State
+    reason: str = ""
+    forced: bool = False  # stale, and taken all the same
+
+
+@dataclass
+class Survey:
+    newest: Superblock
+    layout: Layout
+    seats: list[Seat]
+    unusable: list[tuple[Finding, str]]  # with the reason
+
+    @property
+    def current(self) -> list[Seat]:
+        return [seat for seat in self.seats if seat.state in (State.ACTIVE, State.REBUILDING)]
+
+    @property
+    def lost_slots(self) -> frozenset[int]:
+        active = {seat.slot for seat in self.seats if seat.state is State.ACTIVE}
+        return frozenset(slot for slot in range(self.layout.members) if slot not in active)
+
+
+def survey(findings: list[Finding], *, force: bool = False) -> Survey:
+    """`force` passes over damaged members, and takes stale ones if the array needs them."""
+    unusable = [(finding, why) for finding in findings if (why := _why_unusable(finding))]
+    blocks = [(f, f.superblock) for f in findings if f.superblock and not _why_unusable(f)]
+    for finding, why in unusable:
+        # A crash while a disk is being added leaves it blank, and must not stop the restart.
+        is_surplus = finding.is_blank and _is_nobody_missing([sb for _, sb in blocks])
+        if not force and not finding.read_error and not is_surplus:
+            raise OperatorError(
+                f"cannot use {finding.disk.name} as a member",
+                cause=why,
+                effect=UNCHANGED,
+                action="restore it from a copy, or leave it out (move it away) to start without it",
+            )
+    if not blocks:
+        raise OperatorError(
+            "found no member of any array",
+            cause="; ".join(f"{f.disk.name}: {why}" for f, why in unusable) or "no disk was given",
+            action="check the paths, or make an array with: nbdraid create",
+        )
+    _refuse_mixture(blocks)
+    newest = _newest([sb for _, sb in blocks])
+    blocks.sort(key=lambda pair: (-pair[1].events, bool(pair[1].features & md.FEATURE_REPLACEMENT)))
+    seats: list[Seat] = []
+    for finding, superblock in blocks:
+        seats.append(_seat(finding, superblock, newest, seats))
+    _unseat_namesakes(seats)
+    by_slot = {s.slot: s.superblock for s in reversed(seats) if s.slot is not None}
+    result = Survey(newest, layout_of(newest, by_slot), seats, unusable)
+    _refuse_split(result)
+    if force:
+        _take_stale(result)
+    return result
+
+
+def _why_unusable(finding: Finding) -> str:
+    sb, size_bytes = finding.superblock, finding.disk.size_bytes
+    if sb is None:
+        return finding.damage or finding.read_error or "it has no md superblock"
+    if size_bytes < (needed := sb.data_offset_bytes + used_bytes(sb)):
+        return f"it is too short: it has {size_bytes:,} bytes, and its array needs {needed:,}"
+    return ""
+
+
+def _is_nobody_missing(blocks: list[Superblock]) -> bool:
+    """Whether every member that has a slot on record is among these."""
+    if not blocks:
+        return False
+    newest = _newest(blocks)
+    expected = _seated(newest)
+    for sb in blocks:
+        if sb.events == newest.events - 1 and sb.dev_number in _seated(newest):
+            # The last record was cut short, so a newcomer that it names may still be blank.
+            expected &= _seated(sb)
+    return expected <= {sb.dev_number for sb in blocks}
+
+
+def _seated(superblock: Superblock) -> set[int]:
+    return {number for number, role in enumerate(superblock.roles) if role < md.ROLE_MAX}
+
+
+def _refuse_mixture(blocks: list[tuple[Finding, Superblock]]) -> None:
+    arrays: dict[bytes, tuple[Finding, Superblock]] = {}
+    devices: dict[tuple[bytes, bytes], Finding] = {}
+    for finding, sb in blocks:
+        arrays.setdefault(sb.array_uuid, (finding, sb))
+        if (twin := devices.setdefault((sb.array_uuid, sb.device_uuid), finding)) is not finding:
+            raise OperatorError(
+                "the same member was given twice",
+                cause=f"{twin.disk.name} and {finding.disk.name} are one member, or copies of it",
+                effect=UNCHANGED,
+                action="leave one of them out",
+            )
+    if len(arrays) > 1:
+        raise OperatorError(
+            "the members belong to different arrays",
+            cause="; ".join(f"{f.disk.name} is of {title_of(sb)}" for f, sb in arrays.values()),
+            effect=UNCHANGED,
+            action="give the members of one array only; nbdraid examine MEMBER... sorts them",
+        )
+
+
+def _newest(blocks: list[Superblock]) -> Superblock:
+    """Two records share an event count only if one was cut short. The better supported wins.
+
+    Within one record a dirty copy wins, since a forced assembly by mdadm marks one copy clean.
+    """
+    holders = [sb for sb in blocks if sb.role < md.ROLE_MAX] or blocks
+    support = Counter((sb.events, sb.roles) for sb in holders)
+
+    def rank(sb: Superblock) -> tuple[int, ...]:
+        is_dirty = sb.resync_offset_bytes is not None
+        return sb.events, support[sb.events, sb.roles], is_dirty, -sb.dev_number
+
+    return max(holders, key=rank)
+
+
+def _role_in(table: Superblock, member: Superblock) -> int:
+    return table.roles[member.dev_number] if member.dev_number < len(table.roles) else md.ROLE_SPARE
+
+
+def _geometry(sb: Superblock) -> tuple[int, ...]:
+    return sb.level, sb.layout, sb.chunk_bytes, sb.raid_disks, sb.size_bytes * (sb.level > 0)
+
+
+def _seat(finding: Finding, sb: Superblock, newest: Superblock, seated: list[Seat]) -> Seat:
+    slot = sb.role if sb.role < min(newest.raid_disks, md.ROLE_MAX) else None
+    if _geometry(sb) != _geometry(newest):
+        return Seat(finding, sb, None, State.STALE, "it dates from before the array changed shape")
+    if sb.role == md.ROLE_SPARE and _role_in(newest, sb) != md.ROLE_FAULTY:
+        return Seat(finding, sb, None, State.SPARE)
+    events = f"its event count is {sb.events:,}, and the array's is {newest.events:,}"
+    if slot is None:
+        return Seat(finding, sb, None, State.STALE, "it holds no data of the array")
+    if _role_in(newest, sb) != slot:
+        return Seat(finding, sb, slot, State.STALE, f"the array went on without it ({events})")
+    if sb.events < newest.events - 1:
+        return Seat(finding, sb, slot, State.STALE, f"it has missed updates ({events})")
+    if any(seat.slot == slot and seat.state is not State.STALE for seat in seated):
+        return Seat(finding, sb, None, State.STALE, f"another member holds slot {slot}")
+    is_partial = sb.features & md.FEATURE_RECOVERY_OFFSET
+    return Seat(finding, sb, slot, State.REBUILDING if is_partial else State.ACTIVE)
+
+
+def _unseat_namesakes(seats: list[Seat]) -> None:
+    """A spare that only a cut-short record knew of may find its device number given away."""
+    taken = {s.superblock.dev_number for s in seats if s.state not in (State.SPARE, State.STALE)}
+    for seat in seats:
+        if seat.state is State.SPARE:
+            if seat.superblock.dev_number in taken:
+                seat.state, seat.reason = State.STALE, "a crash cut short its joining"
+            taken.add(seat.superblock.dev_number)
+
+
+def ran_apart(sb: Superblock, current: list[Superblock], layout: Layout) -> bool:
+    """Whether this member went on, perhaps taking writes, without any of the current ones.
+
+    A member that rejoins gets a new device number, so a number that this one saw fail can still
+    be current only on the other side of a split. md erases such marks, so there the slots decide.
+    """
+    slots = {role for role in sb.roles if role < md.ROLE_MAX}
+    verdicts = [_role_in(sb, other) for other in current]
+    if sb.role >= md.ROLE_MAX or any(v == o.role for v, o in zip(verdicts, current, strict=True)):
+        return False
+    is_disjoint = not sb.tag and slots.isdisjoint(other.role for other in current)
+    vacant = frozenset(range(layout.members)) - slots
+    # With no spare to take over, nothing that descends from its array can have done without it.
+    was_vital = md.ROLE_SPARE not in sb.roles and not survives(layout, vacant | {sb.role})
+    dropped_them = md.ROLE_FAULTY in verdicts or is_disjoint or was_vital
+    return dropped_them and survives(layout, vacant)
+
+
+def _refuse_split(result: Survey) -> None:
+    current = [seat.superblock for seat in result.current]
+    apart = [
+        seat
+        for seat in result.seats
+        if seat.state is State.STALE and ran_apart(seat.superblock, current, result.layout)
+    ]
+    if apart and current:
+        one, other = (
+            ", ".join(s.finding.disk.name for s in side) for side in (result.current, apart)
+        )
+        raise OperatorError(
+            f"array {title_of(result.newest)} has a split brain",
+            cause=f"[{one}] and [{other}] each ran without the other, so their data may differ",
+            effect=UNCHANGED,
+            action="look at each side with: nbdraid serve --read-only MEMBER...; serve only the "
+            "side to keep; then overwrite the other with: nbdraid add ARRAY MEMBER --force",
+        )
+
+
+def _take_stale(result: Survey) -> None:
+    for seat in result.seats:  # freshest first
+        if survives(result.layout, result.lost_slots):
+            return
+        is_whole = not seat.superblock.features & md.FEATURE_RECOVERY_OFFSET
+        if seat.state is State.STALE and seat.slot in result.lost_slots and is_whole:
+            for other in result.current:
+                if other.slot == seat.slot:
+                    other.state, other.reason = State.STALE, "its rebuild was not finished"
+            seat.state, seat.forced = State.ACTIVE, True

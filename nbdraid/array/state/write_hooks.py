@@ -1,0 +1,46 @@
+"""What the engine asks of durable storage. This base keeps nothing."""
+
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager, nullcontext
+from typing import NamedTuple
+
+from nbdraid.array.state.member import Member
+from nbdraid.disk.base import Buffer
+from nbdraid.ranges import Range
+
+
+class Change(NamedTuple):
+    """One contiguous change to one member's data area."""
+
+    member: Member
+    offset: int
+    length: int
+    parts: Sequence[Buffer] | None  # None: zeroes
+
+
+class Retry(Exception):
+    """Nothing was changed. Unlock, wait until the array's state is recorded, and start again."""
+
+
+class Ledger:
+    is_open_for_writes = True
+    is_journalling = False
+    batch_bytes = 1 << 20  # the most that one commit may change on one member
+
+    def open_for_writes(self) -> None:
+        """Have the next record say that writes are under way."""
+
+    def permits_inline(self, start: int, end: int) -> bool:
+        """Whether these stripes can be written at once, with no intent or log written first."""
+        return True
+
+    def intent(self, stripes: list[Range]) -> AbstractAsyncContextManager[None]:
+        """Surrounds every change to these stripes."""
+        return nullcontext()
+
+    def logged(self, changes: list[Change]) -> AbstractAsyncContextManager[None]:
+        """Surrounds the writes of one commit. It may raise Retry or OSError on entry."""
+        return nullcontext()
+
+    async def record(self) -> None:
+        """Make the roster durable, or raise OSError. No operation runs meanwhile."""

@@ -1,0 +1,235 @@
+"""Fill new members, all of them in one pass, while clients carry on.
+
+Invariant: a member's cursor moves only while the stripes that it passes are locked. Behind it
+the member takes every write; ahead of it the member counts as failed.
+"""
+
+import asyncio
+import errno
+from collections import defaultdict
+from collections.abc import Iterator
+
+import structlog
+
+from nbdraid.array.io.engine import Engine
+from nbdraid.array.io.holes import FILL_STEP_BYTES, PUNCH_STEP_BYTES, data_stripes
+from nbdraid.array.metadata.bitmap import Bitmap
+from nbdraid.array.metadata.create import SUPERBLOCK_OFFSET
+from nbdraid.array.state.jobs import Job, member_spans, whole_stripe
+from nbdraid.array.state.member import Member, Outcome, State
+from nbdraid.array.state.write_hooks import Change, Retry
+from nbdraid.array.sync.task import Walk
+from nbdraid.ondisk.superblock import SUPERBLOCK_BYTES
+from nbdraid.plan.rules import Operation
+from nbdraid.ranges import RangeSet
+
+log = structlog.get_logger()
+
+# The cache takes gigabytes at once, and a flush of those would outlast the member timeout.
+UNFLUSHED_BYTES_MAX = 32 << 20
+FLUSH_POLL_SECONDS = 0.1
+
+
+class Rebuild(Walk):
+    """Reconstructs the members that hold a slot."""
+
+    kind = "rebuild"
+    may_run_inline = True
+
+    def __init__(self, engine: Engine, bitmap: Bitmap | None = None) -> None:
+        super().__init__(engine)
+        self._bitmap = bitmap
+        self._marked, self._marks_seen = RangeSet(), 0
+        self._choose = engine.routes.restore
+        self._damaged: list[Job] = []  # unreadable on a source, but reconstructed
+        self._flushes: list[Outcome[None]] = []
+        self._flushed_bytes = 0
+        self._tried: set[Member] = set()  # their workers have shown how fast they write
+
+    def targets(self) -> list[Member]:
+        return [member for member in self.engine.roster.slots if member.state is State.REBUILDING]
+
+    @property
+    def stripes_done(self) -> int:
+        return min(
+            (member.rebuilt_stripes for member in self.targets()), default=self.layout.stripes
+        )
+
+    async def step(self) -> None:
+        if not await self._keep_flushed():
+            return
+        engine, start = self.engine, self.stripes_done
+        await engine.settled()
+        targets = [member for member in self.targets() if member.rebuilt_stripes == start]
+        if not targets:
+            return
+        if start < self.layout.stripes:
+            # Those that are behind catch up first, and then all go on together.
+            cursors = [m.rebuilt_stripes for m in self.targets() if m.rebuilt_stripes > start]
+            await self._advance(targets, start, min(cursors, default=self.layout.stripes))
+            damaged, self._damaged = self._damaged, []
+            await engine.write_back(damaged)
+        else:
+            async with engine.lock(Operation.RESTORE, 0, self.layout.stripes):
+                for member in set(targets) & set(self.targets()):
+                    self._complete(member)
+                engine.roster.changed()
+        await engine.settled()
+
+    async def _keep_flushed(self) -> bool:
+        """Flush the targets behind the copy. Returns whether they are keeping up."""
+        if self.worked_bytes - self._flushed_bytes < UNFLUSHED_BYTES_MAX:
+            return True
+        if self._flushes and (await asyncio.wait(self._flushes, timeout=FLUSH_POLL_SECONDS))[1]:
+            return False
+        self._flushes = [member.flush() for member in self.targets()]
+        self._flushed_bytes = self.worked_bytes
+        return True
+
+    def _complete(self, member: Member) -> None:
+        member.state, member.catching_up = State.ACTIVE, False
+        log.info(f"{self.kind} finished", slot=member.slot, member=member.disk.name)
+
+    def _missed(self, targets: list[Member]) -> RangeSet | None:
+        """All that the targets lack, if the bitmap tells. Marks only grow while one is behind."""
+        if self._bitmap is None or not all(member.catching_up for member in targets):
+            return None
+        if self._marks_seen != len(self._bitmap.marked):
+            self._marked, self._marks_seen = self._bitmap.marked_stripes(), len(self._bitmap.marked)
+        return self._marked
+
+    async def _advance(self, targets: list[Member], start: int, limit: int) -> None:
+        engine, missed = self.engine, self._missed(targets)
+        is_skipping = missed is not None and not missed.overlaps(start, start + 1)
+        if missed is not None and is_skipping:
+            end = min(missed.next_from(start, default=limit), limit)
+        else:
+            end = await self.stride(start, missed.within(start, limit)[0][1] if missed else limit)
+        async with engine.lock(Operation.RESTORE, start, end):
+            roster = engine.roster
+            if roster.recorded != roster.changes or not set(targets) <= set(self.targets()):
+                raise Retry
+            if not is_skipping:
+                end = await self._fill(targets, start, end)
+            elif (missed := self._missed(targets)) is not None:
+                end = min(missed.next_from(start, default=end), end)
+            for member in targets:
+                member.rebuilt_stripes = end
+
+    def jobs(self, start: int, end: int) -> Iterator[Job]:
+        """The rows of these stripes that are to be reconstructed."""
+        return (whole_stripe(self.layout, stripe) for stripe in range(start, end))
+
+    async def _fill(self, targets: list[Member], start: int, end: int) -> int:
+        used, end = await self.used_locked(start, end)
+        if not used.covers(start, end):
+            end = await self._zero_holes(targets, used, start, end)
+        elif (reached := self._fill_inline(targets, start, end)) > start:
+            return reached
+        slots = {member.slot: member for member in targets}
+        jobs = []
+        for low, high in used.within(start, end):
+            for job in self.jobs(low, high):
+                cells = enumerate(self.layout.placements[job.placement].slots)
+                job.targets = frozenset(cell for cell, slot in cells if slot in slots)
+                jobs += [job] if job.targets else []
+        executor, lost = self.engine.executor, []
+        for batch in self.engine.batches(jobs):
+            runs = await executor.prepare(batch, self._choose)
+            changes = executor.changes(runs, lambda slot, stripe: [slots[slot]])
+            await executor.commit(changes, logged=False)
+            self._tried.update(change.member for change in changes)
+            lost += [(run.job, run.route.abandons) for run in runs if run.route.abandons]
+            self._damaged += [run.job for run in runs if run.job.erased and not run.route.abandons]
+        await self._rule_out_outage([job for job, _ in lost])
+        self._record_losses(lost, slots)
+        self.worked_bytes += len(jobs) * self.layout.unit_bytes
+        return end
+
+    def _fill_inline(self, targets: list[Member], start: int, end: int) -> int:
+        """Returns how far it got without waiting."""
+        if not self.may_run_inline or not self._tried.issuperset(targets):
+            return start
+        slots = frozenset(member.slot for member in targets if member.slot is not None)
+        reached = self.engine.inline.try_rebuild(start, end, slots)
+        for stripe in range(start, reached):
+            cells = self.layout.placements[self.layout.locate(stripe)[0]].slots
+            self.worked_bytes += self.layout.unit_bytes * (not slots.isdisjoint(cells))
+        return reached
+
+    async def _zero_holes(self, targets: list[Member], used: RangeSet, start: int, end: int) -> int:
+        """Clear what the targets hold where the others have holes. Returns how far that got."""
+        leftovers = await data_stripes(self.layout, targets, start, end)
+        is_quick = all(member.disk.zeroes_quickly for member in targets)
+        step = (PUNCH_STEP_BYTES if is_quick else FILL_STEP_BYTES) // self.layout.stripe_bytes
+        end = min(end, leftovers.next_from(start, default=end) + max(step, 1))
+        for stripes in used:
+            leftovers.remove(*stripes)
+        changes = [
+            Change(member, low, high - low, None)
+            for first, beyond in leftovers.within(start, end)
+            for slot, spans in member_spans(self.layout, first, beyond).items()
+            for member in targets
+            if member.slot == slot
+            for low, high in spans
+        ]
+        await self.engine.executor.commit(changes, logged=False)
+        return end
+
+    async def _rule_out_outage(self, jobs: list[Job]) -> None:
+        """A loss is recorded for good, so a member that can read nothing at all is waited for."""
+        placements = self.layout.placements
+        for slot in {placements[job.placement].slots[cell] for job in jobs for cell in job.erased}:
+            try:
+                await self.engine.roster.slots[slot].load(SUPERBLOCK_OFFSET, SUPERBLOCK_BYTES)
+            except OSError:
+                cause = f"slot {slot} cannot read even its superblock; check its connection"
+                raise OSError(errno.EIO, cause) from None
+
+    def _record_losses(
+        self, lost: list[tuple[Job, frozenset[int]]], slots: dict[int | None, Member]
+    ) -> None:
+        """Mark what could not be reconstructed, and the unreadable ranges that are the cause."""
+        roster, marks = self.engine.roster, defaultdict[Member, RangeSet](RangeSet)
+        for job, abandoned in lost:
+            placement = self.layout.placements[job.placement]
+            for cell in abandoned | job.erased:
+                slot, origin = placement.slots[cell], job.base + placement.offsets[cell]
+                member = slots[slot] if cell in abandoned else roster.slots[slot]
+                marks[member].add(origin + job.start, origin + job.end)
+        if not all(m.can_mark_bad(marks[m]) for m in slots.values() if m in marks):
+            # The target is not at fault, and any spare would come to the same place.
+            raise OSError(
+                errno.EIO,
+                "more is unreadable on the other members than the bad-block log can list; "
+                "mend them, or overwrite the lost ranges",
+            )
+        for member, ranges in marks.items():
+            for span in ranges:
+                member.mark_bad(*span)
+        if lost:
+            log.error("sectors lost", stripes=sorted({job.stripe for job, _ in lost}))
+            roster.changed()
+
+
+class Replace(Rebuild):
+    """Copies members that still serve their slots, and then takes the slots over."""
+
+    kind = "replace"
+    may_run_inline = False  # shapes write to the members that hold the slots
+
+    def __init__(self, engine: Engine) -> None:
+        super().__init__(engine)
+        self._choose = engine.routes.copy
+
+    def targets(self) -> list[Member]:
+        return list(self.engine.roster.replacements.values())[:1]
+
+    def _complete(self, member: Member) -> None:
+        super()._complete(member)
+        roster = self.engine.roster
+        assert member.slot is not None
+        old, roster.slots[member.slot] = roster.slots[member.slot], member
+        del roster.replacements[member.slot]
+        roster.retire(old)
+        old.supersede()

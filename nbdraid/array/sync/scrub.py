@@ -1,0 +1,220 @@
+"""Read everything, check that the redundancy agrees with the data, and repair what can be.
+
+A wrong cell is located by leaving cells out until the rest agree. That needs two redundant cells
+for each wrong one; with fewer, several choices fit and none can be preferred.
+"""
+
+import asyncio
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import combinations, pairwise
+
+import structlog
+
+from nbdraid.array.io.engine import PAGE_BYTES, Engine
+from nbdraid.array.io.executor import SECTOR_BYTES, Run
+from nbdraid.array.state.jobs import Job, array_ranges, whole_stripe
+from nbdraid.array.state.member_table import redundant_cells
+from nbdraid.array.state.write_hooks import Retry
+from nbdraid.array.sync.task import Walk
+from nbdraid.parity import is_zero
+from nbdraid.plan.rules import Operation
+from nbdraid.ranges import RangeSet
+
+log = structlog.get_logger()
+
+FINDINGS_MAX = 1000
+SUSPECTS_MAX = 2
+
+
+@dataclass
+class ScrubResult:
+    """Counts are of stripes."""
+
+    repair: bool
+    mismatches: int = 0
+    repaired: int = 0
+    unrecoverable: int = 0
+    unlocated: int = 0  # mismatches where it cannot be told which member is wrong
+    unreadable: int = 0  # rewritten from the others, even without `repair`
+    degraded: bool = False  # a member was absent, so some or all data had nothing to agree with
+    cancelled: bool = False
+    finished_at: float | None = None
+    findings: list[dict[str, object]] = field(default_factory=list)
+
+
+def _agrees(run: Run) -> bool:
+    return all(is_zero(run.registers[compute.register]) for compute in run.route.computes)
+
+
+class Scrub(Walk):
+    kind = "scrub"
+
+    def __init__(self, engine: Engine, *, repair: bool) -> None:
+        super().__init__(engine)
+        self.result = ScrubResult(repair)
+        self._cursor = 0
+
+    @property
+    def stripes_done(self) -> int:
+        return self._cursor
+
+    async def step(self) -> None:
+        engine, start = self.engine, self._cursor
+        self.result.degraded |= bool(engine.roster.lost_slots)
+        end = await self.stride(start, self.layout.stripes)
+        async with engine.lock(Operation.READ, start, end):
+            used, end = await self.used_locked(start, end)
+            jobs = [whole_stripe(self.layout, s) for low, high in used for s in range(low, high)]
+            suspect = set()
+            for batch in engine.batches(jobs):
+                runs = await engine.executor.prepare(batch, engine.routes.check, uncached=True)
+                suspect |= {
+                    run.job.stripe for run in runs if self._unusable(run.job) or not _agrees(run)
+                }
+        for stripe in sorted(suspect):
+            verdicts: set[str] = set()
+            if engine.read_only:
+                await self._examine(stripe, verdicts)
+            else:
+                await engine.change(stripe, stripe + 1, partial(self._examine, stripe, verdicts))
+            for verdict in verdicts:
+                setattr(self.result, verdict, getattr(self.result, verdict) + 1)
+            self._cursor = stripe + 1
+        self.worked_bytes += len(jobs) * self.layout.unit_bytes
+        self._cursor = end
+
+    def _unusable(self, job: Job) -> frozenset[int]:
+        return self.engine.routes.erased(job) - self.engine.roster.failed_cells(job)
+
+    async def _examine(self, stripe: int, verdicts: set[str]) -> None:
+        """Look again with the stripe to ourselves. `verdicts` names the counts to raise."""
+        engine = self.engine
+        for batch in engine.batches([whole_stripe(self.layout, stripe)]):
+            for run in await self._check_closely(batch):
+                if not _agrees(run):
+                    verdicts.add("mismatches")
+                    for job, suspects in await self._diagnose(run):
+                        await self._treat(job, suspects, verdicts)
+                elif self._unusable(run.job):
+                    await self._rewrite_unreadable(run.job, verdicts)
+
+    async def _check_closely(self, jobs: list[Job]) -> list[Run]:
+        """Leave a cell out only where it is unreadable, so that its other rows are checked too."""
+        prepare = partial(self.engine.executor.prepare, choose=self.engine.routes.check)
+        runs = []
+        for run in await prepare(jobs, uncached=True):
+            job, edges = run.job, {run.job.start, run.job.end}
+            for cell in job.erased:
+                edges |= await self._unreadable_edges(job, cell)
+            parts = [job.part(start, end) for start, end in pairwise(sorted(edges))]
+            runs += await prepare(parts, uncached=True) if len(parts) > 1 else [run]
+        return runs
+
+    async def _unreadable_edges(self, job: Job, cell: int) -> set[int]:
+        probe, edges = self.engine.executor.unreadable_rows, set[int]()
+        for start, end in await probe(job, cell, PAGE_BYTES):
+            rows = RangeSet([(start, end)])
+            for page in {
+                (start, min(start + PAGE_BYTES, end)),
+                (max(end - PAGE_BYTES, start), end),
+            }:
+                rows.remove(*page)
+                for span in await probe(job.part(*page), cell, SECTOR_BYTES):
+                    rows.add(*span)
+            edges.update(*rows)
+        return edges
+
+    async def _rewrite_unreadable(self, job: Job, verdicts: set[str]) -> None:
+        engine, pieces = self.engine, [job]
+        job.targets, job.erased = self._unusable(job), frozenset()
+        if job.end - job.start > SECTOR_BYTES and engine.routes.restore(job).abandons:
+            pieces = await self._by_sector(job)  # the cells may be unreadable in different rows
+        for piece in pieces:
+            if not engine.read_only and await engine.restore_locked(piece):
+                verdicts.add("unreadable")
+            elif engine.routes.restore(piece).abandons or not engine.read_only:
+                verdicts.add("unrecoverable")
+                self._note(piece, piece.targets, "unreadable")
+            else:
+                verdicts.add("unreadable")
+
+    async def _by_sector(self, job: Job) -> list[Job]:
+        rows = range(job.start, job.end, SECTOR_BYTES)
+        sectors = [job.part(row, min(row + SECTOR_BYTES, job.end)) for row in rows]
+        pieces: list[Job] = []
+        runs = await self.engine.executor.prepare(sectors, self.engine.routes.check)
+        for piece in sorted((run.job for run in runs), key=lambda piece: piece.start):
+            piece.targets, piece.erased = self._unusable(piece), frozenset()
+            if pieces and (pieces[-1].end, pieces[-1].targets) == (piece.start, piece.targets):
+                pieces[-1].end = piece.end
+            elif piece.targets:
+                pieces.append(piece)
+        return pieces
+
+    async def _diagnose(self, run: Run) -> list[tuple[Job, list[frozenset[int]]]]:
+        """Each stretch of sectors that disagree, with the least sets of cells that explain it."""
+        job, found = run.job, list[tuple[Job, list[frozenset[int]]]]()
+        engine, state = self.engine, self.engine.roster.changes
+        cells = [read.cell for read in run.route.reads]
+        most = max(1, min(len(run.route.computes) // 2, SUSPECTS_MAX))
+        for row in range(job.start, job.end, SECTOR_BYTES):
+            sector = job.part(row, min(row + SECTOR_BYTES, job.end))
+            await asyncio.sleep(0)  # a wide stripe takes milliseconds for each sector
+            if engine.roster.changes != state:  # the checks would be of other cells than were read
+                raise Retry
+            if self._agrees_without(run, sector, frozenset()):
+                continue
+            suspects: list[frozenset[int]] = []
+            for count in range(1, most + 1):
+                choices = map(frozenset, combinations(cells, count))
+                suspects = suspects or [c for c in choices if self._agrees_without(run, sector, c)]
+            if found and (found[-1][0].end, found[-1][1]) == (row, suspects):
+                found[-1][0].end = sector.end
+            else:
+                found.append((sector, suspects))
+        for part, _ in found:
+            part.erased = job.erased
+        return found
+
+    def _agrees_without(self, run: Run, sector: Job, cells: frozenset[int]) -> bool:
+        sector.erased = run.job.erased | cells
+        trial = Run(sector, self.engine.routes.check(sector), self.layout.unit_bytes)
+        stored = {read.cell: run.registers[read.register] for read in run.route.reads}
+        rows = slice(sector.start - run.job.start, sector.end - run.job.start)
+        for read in trial.route.reads:
+            trial.load(read.register, stored[read.cell][rows])
+        trial.compute()
+        return _agrees(trial)
+
+    async def _treat(self, job: Job, suspects: list[frozenset[int]], verdicts: set[str]) -> None:
+        self._note(job, suspects[0] if len(suspects) == 1 else None, "mismatch")
+        if not suspects:
+            verdicts.add("unrecoverable")
+            return
+        if len(suspects) > 1:
+            verdicts.add("unlocated")
+            # The data is what clients have been reading, so the redundancy is made to match it.
+            code = self.layout.placements[job.placement].code
+            suspects = [redundant_cells(code, self.engine.routes.erased(job))]
+        if self.result.repair:
+            job.targets = suspects[0]
+            verdicts.add("repaired" if await self.engine.restore_locked(job) else "unrecoverable")
+
+    def _note(self, job: Job, cells: frozenset[int] | None, problem: str) -> None:
+        """`cells` is None where any of them could be the wrong one."""
+        layout, placement = self.layout, self.layout.placements[job.placement]
+        units = list(range(layout.data_units))
+        if cells and layout.data_units > 1:
+            units = [unit for unit in units if unit in cells]
+        ranges = [array_ranges(layout, job.stripe, unit, job.start, job.end) for unit in units]
+        finding: dict[str, object] = {
+            "problem": problem,
+            "slots": cells and sorted(placement.slots[cell] for cell in cells),
+            "member_offset": job.base + placement.offsets[min(cells or {0})] + job.start,
+            "length": job.end - job.start,
+            "array_offsets": [start for start, _ in ranges],
+        }
+        if len(self.result.findings) < FINDINGS_MAX and finding not in self.result.findings:
+            self.result.findings.append(finding)
+            log.warning("scrub found a problem", **finding)

@@ -1,0 +1,75 @@
+"""What background tasks share: progress, and a walk down the array that strides over holes."""
+
+import time
+from abc import ABC, abstractmethod
+
+from nbdraid.array.io.engine import Engine
+from nbdraid.array.io.holes import used_stripes
+from nbdraid.ranges import RangeSet
+
+STEP_MEMBER_BYTES = 1 << 20
+STEP_STRIPES_MAX = 256
+LOOKAHEAD_MEMBER_BYTES = 16 << 30
+
+
+class Walk(ABC):
+    kind: str
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.layout = layout = engine.layout
+        self.started = time.monotonic()
+        self.first_done: int | None = None
+        self.worked_bytes = 0  # on one member, not counting holes
+        self.waiting_for = ""
+        self.step_stripes = max(1, min(STEP_MEMBER_BYTES // layout.unit_bytes, STEP_STRIPES_MAX))
+        self._used = RangeSet()
+        self._looked = range(0)
+
+    @property
+    @abstractmethod
+    def stripes_done(self) -> int: ...
+
+    @abstractmethod
+    async def step(self) -> None:
+        """Do a little. It may raise Retry, or OSError to be tried again later."""
+
+    def progress(self) -> dict[str, object]:
+        done, total = self.stripes_done * self.layout.stripe_bytes, self.layout.size_bytes
+        self.first_done = done if self.first_done is None else self.first_done
+        rate = (done - self.first_done) / max(time.monotonic() - self.started, 1e-3)
+        return {
+            "kind": self.kind,
+            "done": done,
+            "total": total,
+            "bytes_per_second": round(rate),
+            "seconds_left": round((total - done) / rate) if rate > 0 else None,
+            "waiting_for": self.waiting_for or None,
+        }
+
+    async def stride(self, start: int, limit: int) -> int:
+        """Where the next step should end: after a few stripes with data, or a run with none."""
+        if start not in self._looked:
+            ahead = max(LOOKAHEAD_MEMBER_BYTES // self.layout.unit_bytes, 1)
+            self._looked = range(start, min(start + ahead, self.layout.stripes))
+            self._used = await used_stripes(self.engine, start, self._looked.stop)
+            *earlier, (low, high) = list(self._used) or [(start, start)]
+            if earlier and high == self._looked.stop:
+                # A member's list of extents is bounded, and calls all the rest data. Ask again.
+                self._looked = range(start, low)
+                self._used.remove(low, high)
+        limit, near = min(limit, self._looked.stop), start + self.step_stripes
+        if self._used.overlaps(start, near):
+            return min(near, limit)
+        return min(self._used.next_from(start, default=limit), limit)
+
+    async def used_locked(self, start: int, end: int) -> tuple[RangeSet, int]:
+        """The stripes with data, now that none can change, and where the step must then end."""
+        if self._used.covers(start, end):
+            return RangeSet([(start, end)]), end
+        used = await used_stripes(self.engine, start, end)
+        if used and end - start > self.step_stripes:  # written since the look ahead
+            end = min(end, used.next_from(start, default=end) + self.step_stripes)
+            for stripes in used:
+                self._used.add(*stripes)
+        return RangeSet(used.within(start, end)), end

@@ -1,0 +1,137 @@
+"""`nbdraid create`, and the options that `serve --create` shares with it."""
+
+import shlex
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nbdraid.cli.common.output import examples, level_title, say, warn
+from nbdraid.cli.common.sizes import format_size, parse_size
+from nbdraid.cli.common.target import run_offline
+from nbdraid.errors import OperatorError
+
+if TYPE_CHECKING:
+    from nbdraid.service.provision.creation import Created, Order
+
+HELP = {
+    "level": "RAID level: 0 1 3 4 5 6 10 sspiral.",
+    "members": "Number of members, without spares.",
+    "size": "Usable space, such as 1.5G. It is rounded up to whole stripes.",
+    "chunk": "Chunk size: a power of two from 4K to 16M.",
+    "layout": "One of mdadm's layouts, such as left-symmetric or f2.",
+    "spares": "Hot spares. With MEMBER..., the last N of them.",
+    "consistency": "bitmap resyncs after a crash; journal also closes the write hole.",
+    "preallocate": "Set all space aside now, so that the host cannot run out of it.",
+    "name": "The name of the array and of its export.",
+}
+EXAMPLES = examples(
+    "create array --level 5 --members 4 --size 10G",
+    "create array --level 6 --members 6 --size 1T --spares 1 --consistency journal",
+    "create --level 1 /dev/sdb nbd://storage2/disk",
+)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The options as they were typed."""
+
+    level: str
+    members: int | None
+    size: str | None
+    chunk: str
+    layout: str
+    spares: int
+    consistency: str
+    preallocate: bool
+    name: str
+
+    def order(
+        self, named: int | None, *, force: bool = False, backup_folder: str | None = None
+    ) -> "Order":
+        """`named` counts the members on the command line; it is None for a folder."""
+        from nbdraid.array.metadata.create import Spec
+        from nbdraid.layout.names import parse_level
+        from nbdraid.service.provision.creation import Order
+
+        level, members = parse_level(self.level), self.members
+        size_bytes = None if self.size is None else parse_size(self.size)
+        if size_bytes == 0:
+            raise _unusable("its size is zero", "give a larger --size")
+        if named is not None:
+            if members not in (None, named - self.spares):
+                cause = f"{named} disks were named for {members} members and {self.spares} spares"
+                raise _unusable(cause, "leave out --members, or correct it")
+            members = named - self.spares
+        elif members is None and level == "sspiral":
+            members = 6
+        if members is None or (named is None and size_bytes is None):
+            cause = "a folder of new images needs --members and --size"
+            raise _unusable(cause, "add them, as in: --members 4 --size 10G")
+        chunk_bytes = parse_size(self.chunk, "chunk size")
+        spec = Spec(level, members, chunk_bytes, self.layout, self.consistency, self.name)
+        return Order(spec, size_bytes, self.spares, self.preallocate, force, backup_folder)
+
+
+def create(
+    targets: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="DIR | MEMBER...",
+            help="A folder for new images; or image files, block devices and NBD URIs that exist.",
+        ),
+    ],
+    level: Annotated[str, typer.Option(metavar="L", help=HELP["level"])],
+    members: Annotated[int | None, typer.Option(metavar="N", help=HELP["members"])] = None,
+    size: Annotated[str | None, typer.Option("--size", metavar="SIZE", help=HELP["size"])] = None,
+    chunk: Annotated[str, typer.Option(metavar="SIZE", help=HELP["chunk"])] = "64K",
+    layout: Annotated[str, typer.Option(metavar="NAME", help=HELP["layout"])] = "",
+    spares: Annotated[int, typer.Option(metavar="N", min=0, help=HELP["spares"])] = 0,
+    consistency: Annotated[
+        str, typer.Option(metavar="POLICY", help=HELP["consistency"])
+    ] = "bitmap",
+    preallocate: Annotated[bool, typer.Option("--preallocate", help=HELP["preallocate"])] = False,
+    name: Annotated[str, typer.Option("--name", metavar="NAME", help=HELP["name"])] = "nbdraid",
+    force: Annotated[
+        bool, typer.Option("--force", help="Destroy what is there, after saving its metadata.")
+    ] = False,
+    backup_dir: Annotated[
+        str | None, typer.Option(metavar="DIR", help="Where --force saves the old metadata.")
+    ] = None,
+) -> None:
+    """Make a new array. Every member is checked before any is written."""
+    from nbdraid.service.members.sources import folder_of
+    from nbdraid.service.provision.creation import create_in_folder, create_on_members
+
+    shape = Shape(level, members, size, chunk, layout, spares, consistency, preallocate, name)
+    folder = folder_of(targets)
+    order = shape.order(None if folder else len(targets), force=force, backup_folder=backup_dir)
+    if folder:
+        created = run_offline(create_in_folder(folder, order, warn))
+    else:
+        created = run_offline(create_on_members(targets, order, warn))
+    say(*_summary(created, order), f"Serve it with: {shlex.join(['nbdraid', 'serve', *targets])}")
+
+
+def _summary(created: "Created", order: "Order") -> list[str]:
+    spec, size_bytes = order.spec, created.layout.size_bytes
+    lines = [
+        f"Created {level_title(spec.level)} array '{spec.name}' on {spec.members} members: "
+        f"{format_size(size_bytes)} ({size_bytes:,} bytes)."
+    ]
+    if order.size_bytes is None:
+        lines.append("The size is what the smallest member holds, rounded down to whole chunks.")
+    elif order.size_bytes != size_bytes:
+        lines.append(
+            f"The size was rounded up from {order.size_bytes:,} bytes, so that each member "
+            f"holds whole chunks of {format_size(spec.rounding_bytes)}."
+        )
+    for number, member in enumerate(created.members):
+        lines.append(f"  {f'slot {number}' if number < spec.members else 'spare':7} {member}")
+    if created.backup:
+        lines.append(f"The old superblocks are saved in {created.backup}")
+    return lines
+
+
+def _unusable(cause: str, action: str) -> OperatorError:
+    return OperatorError("cannot make such an array", cause=cause, action=action)

@@ -1,0 +1,164 @@
+"""Commands that change the members of a running array: fail, remove, add, replace and inject."""
+
+import shlex
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+from nbdraid.cli.common.output import examples, say, warn
+from nbdraid.cli.common.sizes import parse_size
+from nbdraid.cli.common.target import ArrayArgument, Status
+from nbdraid.cli.common.waiting import wait_until
+from nbdraid.errors import OperatorError
+from nbdraid.service.control.client import call
+
+EXAMPLES = {
+    "fail": examples("fail array 2"),
+    "remove": examples("remove array 2", "remove array array/member4.img"),
+    "add": examples("add array --wait", "add array /dev/sde", "add array nbd://storage3/disk"),
+    "replace": examples("replace array 1 --wait", "replace array 1 /dev/sde"),
+    "inject": examples(
+        "inject array 1 read-error --offset 1M --length 4K",
+        "inject array 0 delay --ms 50",
+        "inject array 0 clear",
+    ),
+}
+
+Slot = Annotated[int, typer.Argument(metavar="SLOT", min=0, help="The slot, counted from 0.")]
+Newcomer = Annotated[
+    str | None, typer.Argument(metavar="MEMBER", help="An image file, block device or NBD URI.")
+]
+Wait = Annotated[bool, typer.Option("--wait", help="Show progress until the member is in service.")]
+Overwrite = Annotated[bool, typer.Option("--force", help="Overwrite whatever MEMBER holds.")]
+Preallocate = Annotated[bool, typer.Option("--preallocate", help="Set a new image's space aside.")]
+
+
+class Fault(StrEnum):
+    READ_ERROR = "read-error"
+    WRITE_ERROR = "write-error"
+    CORRUPT = "corrupt"
+    DELAY = "delay"
+    HANG = "hang"
+    DEAD = "dead"
+    CLEAR = "clear"
+
+
+def fail(
+    array: ArrayArgument,
+    slot: Slot,
+    force: Annotated[bool, typer.Option("--force", help="Even if that loses data.")] = False,
+) -> None:
+    """Take a member out of service. A spare, if there is one, takes over."""
+    result = call(array, "fail", slot=slot, force=force)
+    say(f"Slot {slot} is {result['state']}. The array is {result['array_state']}.")
+    if result["array_state"] == "degraded":
+        say(f"To restore its redundancy, run: nbdraid add {shlex.quote(array)} [MEMBER] --wait")
+
+
+def remove(
+    array: ArrayArgument,
+    slot: Annotated[
+        str, typer.Argument(metavar="SLOT", help="A slot; or a path or URI, such as a spare's.")
+    ],
+) -> None:
+    """Let go of a failed member or a spare. Its image is not deleted."""
+    if slot.isdecimal() and len(slot) < 10:
+        result = call(array, "remove", slot=int(slot))
+    else:
+        result = call(array, "remove", member=_absolute(slot))
+    say(f"Removed {result['path']}. It can now be unplugged or deleted.")
+
+
+def add(
+    array: ArrayArgument,
+    member: Newcomer = None,
+    wait: Wait = False,
+    force: Overwrite = False,
+    preallocate: Preallocate = False,
+) -> None:
+    """Rebuild onto a member, or keep it as a spare. Without MEMBER, make a new image."""
+    joined = call(array, "add", member=_absolute(member), force=force, preallocate=preallocate)
+    _follow(array, joined, wait)
+
+
+def replace(
+    array: ArrayArgument,
+    slot: Slot,
+    member: Newcomer = None,
+    wait: Wait = False,
+    force: Overwrite = False,
+    preallocate: Preallocate = False,
+) -> None:
+    """Copy a slot while its old member still serves: to MEMBER, a spare or a new image."""
+    name = _absolute(member)
+    joined = call(array, "replace", slot=slot, member=name, force=force, preallocate=preallocate)
+    _follow(array, joined, wait)
+    if wait and joined["replaces"] not in (None, joined["path"]):
+        say(f"{joined['replaces']} is no longer used.")
+
+
+def inject(
+    array: ArrayArgument,
+    slot: Slot,
+    kind: Annotated[Fault, typer.Argument(metavar="KIND", help=f"One of: {', '.join(Fault)}.")],
+    offset: Annotated[
+        str, typer.Option(metavar="SIZE", help="Counted from the start of the member's data.")
+    ] = "0",
+    length: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="Default: to the end; for corrupt, 4K.")
+    ] = None,
+    ms: Annotated[
+        float | None, typer.Option(metavar="N", min=0, help="Milliseconds, for delay.")
+    ] = None,
+) -> None:
+    """Make a member misbehave, to rehearse a failure. corrupt really changes its bytes."""
+    call(
+        array,
+        "inject",
+        slot=slot,
+        kind=kind.value,
+        offset=parse_size(offset, "offset"),
+        length=None if length is None else parse_size(length, "length"),
+        ms=ms,
+    )
+    is_clear = kind is Fault.CLEAR
+    say(f"Cleared the faults of slot {slot}." if is_clear else f"Injected {kind} into slot {slot}.")
+
+
+def _absolute(member: str | None) -> str | None:
+    if not member:
+        return member
+    from nbdraid.service.members.names import absolute_name
+
+    return absolute_name(member)
+
+
+def _follow(array: str, joined: dict[str, Any], wait: bool) -> None:
+    path = joined["path"]
+
+    def member_in(status: Status) -> dict[str, Any]:
+        found = (m for m in (*status["members"], *status["left_out"]) if m["path"] == path)
+        return next(found, {"state": "missing", "reason": "it was removed"})
+
+    def is_over(status: Status) -> bool:
+        return member_in(status)["state"] != "rebuilding" or status["task"] is None
+
+    role = "a spare" if joined["slot"] is None else f"{joined['state']} in slot {joined['slot']}"
+    say(f"Added {path}: it is {role}.")
+    if joined["note"]:
+        say(f"Note: {joined['note']}.")
+    if not wait or joined["state"] == "spare":
+        return
+    status = wait_until(array, is_over)
+    member = member_in(status)
+    if member["state"] != "active":
+        raise OperatorError(
+            f"the rebuild onto {path} failed",
+            cause=member["reason"] or status["cause"] or f"it is {member['state']}",
+            effect=f"the array is {status['state']}",
+            action=f"see: nbdraid status {shlex.quote(array)}",
+        )
+    say(f"Slot {member['slot']} is rebuilt. The array is {status['state']}.")
+    if status["lost"]:
+        warn(f"warning: some sectors are lost; see: nbdraid status {shlex.quote(array)}")

@@ -1,0 +1,84 @@
+"""`nbdraid scrub` and `nbdraid rate-limit`."""
+
+import shlex
+from typing import Annotated
+
+import typer
+
+from nbdraid.cli.common.output import examples, say, say_json
+from nbdraid.cli.common.report import scrub_details, scrub_line
+from nbdraid.cli.common.sizes import format_size, parse_rate
+from nbdraid.cli.common.target import ArrayArgument, Status, live_status
+from nbdraid.cli.common.waiting import wait_until
+from nbdraid.errors import OperatorError
+from nbdraid.service.control.client import call
+
+EXAMPLES = {
+    "scrub": examples("scrub array --wait", "scrub array --repair --wait --json"),
+    "rate-limit": examples("rate-limit array 50M", "rate-limit array none"),
+}
+
+
+def scrub(
+    array: ArrayArgument,
+    repair: Annotated[bool, typer.Option("--repair", help="Put mismatches right.")] = False,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="Queue behind any running task, and show the result.")
+    ] = False,
+    cancel: Annotated[bool, typer.Option("--cancel", help="Stop the running scrub.")] = False,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print JSON; counts are of stripes.")
+    ] = False,
+) -> None:
+    """Read every member, and check that the redundancy agrees with the data."""
+    if cancel:
+        if repair or wait:
+            raise typer.BadParameter("--cancel goes with neither --repair nor --wait")
+        result = call(array, "scrub_cancel")
+        if as_json:
+            say_json(result)
+        else:
+            say("The scrub is cancelled." if result["cancelled"] else "No scrub is running.")
+        return
+    if wait:
+        wait_until(array, lambda status: status["task"] is None)
+    call(array, "scrub", repair=repair)
+    result = (wait_until(array, _has_ended) if wait else live_status(array))["scrub"]
+    if result is None:
+        raise _unfinished(array, "the server was restarted")
+    if as_json:
+        say_json(result | {"finished": bool(result["finished_at"]) and not result["cancelled"]})
+    elif wait:
+        say(f"Scrub {scrub_line(result)}", *scrub_details(result, array))
+    else:
+        say(f"The scrub has started. Follow it with: nbdraid status {shlex.quote(array)} --watch")
+    if result["cancelled"]:
+        raise _unfinished(array, "it was cancelled, by an operator or to make way for a rebuild")
+
+
+def rate_limit(
+    array: ArrayArgument,
+    rate: Annotated[
+        str | None,
+        typer.Argument(metavar="RATE", help="Bytes a second on each member, such as 50M; or none."),
+    ] = None,
+) -> None:
+    """Show or set how fast rebuilds, resyncs and scrubs may go, until the server stops."""
+    if rate is None:
+        limit = live_status(array)["rate_limit"]
+    else:
+        limit = call(array, "rate_limit", bytes_per_second=parse_rate(rate))["bytes_per_second"]
+    say(f"Rate limit: {format_size(limit)}/s on each member" if limit else "Rate limit: none")
+
+
+def _has_ended(status: Status) -> bool:
+    return status["scrub"] is None or status["scrub"]["finished_at"] is not None
+
+
+def _unfinished(array: str, cause: str) -> OperatorError:
+    return OperatorError(
+        "the scrub did not finish",
+        cause=cause,
+        effect="part of the array was not checked",
+        action=f"see: nbdraid status {shlex.quote(array)}; then scrub again",
+    )

@@ -1,0 +1,213 @@
+"""Fetch ahead of sequential readers on a member that is slow to answer.
+
+Invariant: the cache is a subset of the disk.
+- A change drops the blocks that it touches as it starts, whether they have arrived or not.
+- No block is fetched while a change to it is in flight.
+- After a failed change or flush the disk's contents are unknown, so caching stops for good.
+
+A failed prefetch fails no read: the reader asks the disk for its own range instead.
+"""
+
+import asyncio
+import errno
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+
+from nbdraid.disk.base import Buffer, Disk
+from nbdraid.disk.common import InFlight, completed
+from nbdraid.disk.filters.streams import Streams
+from nbdraid.ranges import Range
+
+_Fetch = asyncio.Future[Buffer]
+
+
+class ReadAhead(Disk):
+    def __init__(
+        self,
+        inner: Disk,
+        *,
+        cache_bytes: int = 8 << 20,
+        window_bytes_max: int = 2 << 20,
+        block_bytes: int = 128 << 10,
+    ) -> None:
+        """`cache_bytes` covers fetches in flight too. Nothing else may write to `inner`."""
+        if not 0 < block_bytes <= window_bytes_max <= cache_bytes:
+            raise ValueError("read-ahead needs 0 < block size <= window size <= cache size")
+        self.inner = inner
+        self.name = inner.name
+        self.size_bytes = inner.size_bytes
+        self.zeroes_quickly = inner.zeroes_quickly
+        self._block_bytes = block_bytes
+        self._blocks_max = cache_bytes // block_bytes
+        self._streams = Streams(window_bytes_max=window_bytes_max, budget_bytes=cache_bytes // 2)
+        self._blocks: dict[int, _Fetch] = {}  # oldest first
+        self._abandoned: set[_Fetch] = set()  # dropped, but still on their way
+        self._changing: list[range] = []  # the blocks of each change in flight
+        self._in_flight = InFlight()
+        self._caching = True
+
+    @property
+    def held_bytes(self) -> int:
+        return (len(self._blocks) + len(self._abandoned)) * self._block_bytes
+
+    def try_read(self, offset: int, into: memoryview) -> bool:
+        fetches = self._fetches(offset, len(into))
+        if fetches is None or not all(map(_has_arrived, fetches)):
+            return self.inner.try_read(offset, into)
+        position = 0
+        for piece in self._pieces(fetches, offset, len(into)):
+            into[position : position + len(piece)] = piece
+            position += len(piece)
+        self._observe(offset, len(into))
+        return True
+
+    def try_reserve(self, offset: int, length: int) -> bool:
+        return self.inner.try_reserve(offset, length)
+
+    def write_now(self, offset: int, data: memoryview) -> None:
+        self._invalidate(offset, len(data))
+        try:
+            self.inner.write_now(offset, data)
+        except OSError as error:
+            self._note_outcome(error)
+            raise
+
+    def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
+        if uncached:
+            return self.inner.read(offset, length, uncached=True)
+        fetches = self._fetches(offset, length)
+        result: Awaitable[Buffer]
+        if fetches is None:
+            result = self.inner.read(offset, length)
+        elif all(map(_has_arrived, fetches)):
+            result = completed(b"".join(self._pieces(fetches, offset, length)))
+        else:
+            result = self._in_flight.track(self._read_on_arrival(fetches, offset, length))
+        self._observe(offset, length)  # afterwards, so that the reader is first in the queue
+        return result
+
+    def reserve(self, offset: int, length: int) -> Awaitable[None]:
+        return self.inner.reserve(offset, length)
+
+    def write(self, offset: int, parts: Sequence[Buffer], *, fua: bool = False) -> Awaitable[None]:
+        length = sum(map(len, parts))
+        return self._change(offset, length, lambda: self.inner.write(offset, parts, fua=fua))
+
+    def zero(self, offset: int, length: int, *, allocate: bool = False) -> Awaitable[None]:
+        start = partial(self.inner.zero, offset, length, allocate=allocate)
+        return self._change(offset, length, start)
+
+    def flush(self) -> Awaitable[None]:
+        def ended(error: BaseException | None) -> None:
+            if error is not None:
+                self._stop_caching()
+
+        return self._in_flight.track(self.inner.flush(), ended)
+
+    def data_ranges(self, offset: int, length: int) -> Awaitable[list[Range]]:
+        return self.inner.data_ranges(offset, length)
+
+    def close(self) -> Awaitable[None]:
+        self._stop_caching()
+        return self.inner.close()
+
+    def _span(self, start: int, end: int) -> range:
+        if start >= end:
+            return range(0)
+        return range(start // self._block_bytes, (end - 1) // self._block_bytes + 1)
+
+    def _fetches(self, offset: int, length: int) -> list[_Fetch] | None:
+        """The blocks that hold this range, if all of them are here or on their way."""
+        if not self._blocks or not 0 <= offset < offset + length <= self.size_bytes:
+            return None
+        try:
+            return [self._blocks[block] for block in self._span(offset, offset + length)]
+        except KeyError:
+            return None
+
+    def _pieces(self, fetches: list[_Fetch], offset: int, length: int) -> list[memoryview]:
+        pieces = []
+        lead = offset % self._block_bytes
+        for fetch in fetches:
+            pieces.append(memoryview(fetch.result())[lead : lead + length])
+            length -= len(pieces[-1])
+            lead = 0
+        return pieces
+
+    async def _read_on_arrival(self, fetches: list[_Fetch], offset: int, length: int) -> Buffer:
+        # A change that drops these blocks meanwhile began after this read, which may precede it.
+        await asyncio.wait(fetches)
+        if all(map(_has_arrived, fetches)):
+            return b"".join(self._pieces(fetches, offset, length))
+        return await self.inner.read(offset, length)
+
+    def _observe(self, offset: int, length: int) -> None:
+        if not self._caching or not 0 <= offset < offset + length <= self.size_bytes:
+            return
+        if advice := self._streams.observe(offset, length):
+            start, end = advice.passed
+            self._drop(range(start // self._block_bytes, end // self._block_bytes))
+            start, end = advice.wanted
+            for block in self._span(start, min(end, self.size_bytes)):
+                self._prefetch(block)
+
+    def _prefetch(self, block: int) -> None:
+        if block in self._blocks or any(block in span for span in self._changing):
+            return
+        if len(self._blocks) + len(self._abandoned) >= self._blocks_max:
+            oldest = next((key for key, fetch in self._blocks.items() if fetch.done()), None)
+            if oldest is None:
+                return
+            del self._blocks[oldest]
+        offset = block * self._block_bytes
+        length = min(self._block_bytes, self.size_bytes - offset)
+        fetch = self._blocks[block] = asyncio.ensure_future(self.inner.read(offset, length))
+        fetch.add_done_callback(partial(self._fetch_ended, block))
+
+    def _fetch_ended(self, block: int, fetch: _Fetch) -> None:
+        self._abandoned.discard(fetch)
+        if _has_arrived(fetch):
+            return
+        if self._blocks.get(block) is fetch:
+            del self._blocks[block]
+        error = None if fetch.cancelled() else fetch.exception()
+        if isinstance(error, OSError) and error.errno == errno.ENODEV:
+            self._stop_caching()
+
+    def _change(
+        self, offset: int, length: int, start: Callable[[], Awaitable[None]]
+    ) -> Awaitable[None]:
+        span = self._invalidate(offset, length)
+        operation = start()
+        self._changing.append(span)
+
+        def ended(error: BaseException | None) -> None:
+            self._changing.remove(span)
+            self._note_outcome(error)
+
+        return self._in_flight.track(operation, ended)
+
+    def _invalidate(self, offset: int, length: int) -> range:
+        span = self._span(offset, offset + length)
+        self._drop(span)
+        # Read-modify-write looks like a stream, but would drop each block before using it.
+        self._streams.forget(offset, offset + length)
+        return span
+
+    def _drop(self, span: range) -> None:
+        for block in span if len(span) <= len(self._blocks) else list(self._blocks):
+            fetch = self._blocks.pop(block, None) if block in span else None
+            if fetch is not None and not fetch.done():
+                self._abandoned.add(fetch)
+
+    def _note_outcome(self, error: BaseException | None) -> None:
+        if error is not None and getattr(error, "errno", None) != errno.ENOSPC:
+            self._stop_caching()
+
+    def _stop_caching(self) -> None:
+        self._caching = False
+        self._drop(self._span(0, self.size_bytes))
+
+
+def _has_arrived(fetch: _Fetch) -> bool:
+    return fetch.done() and not fetch.cancelled() and fetch.exception() is None

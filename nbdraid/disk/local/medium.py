@@ -1,0 +1,214 @@
+"""The blocking operations on an open file or block device. Any thread may call them.
+
+Invariants:
+- A medium that has shrunk is gone for good (ENODEV). Its size is checked before each change,
+  because a write past the cut would turn the lost bytes into a hole that reads as zero.
+- No flush or durable write succeeds once an error in writing back has been seen.
+"""
+
+import errno
+import mmap
+import os
+import threading
+from collections.abc import Callable, Sequence
+
+from nbdraid.disk.base import Buffer
+from nbdraid.disk.common import DATA_RANGES_MAX
+from nbdraid.disk.local import linux
+from nbdraid.ranges import Range
+
+_IOV_MAX = 1024
+_ZEROES = memoryview(bytes(1 << 20))
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class Medium:
+    def __init__(self, fd: int, side_fd: int, *, side_is_direct: bool) -> None:
+        """`side_fd` is a second open of the same thing.
+
+        Seeks that may wait for the disk use it, since each holds a lock on its descriptor that
+        the event loop's size check would wait for.
+        """
+        self.fd = fd
+        self.traits = linux.traits_of(fd)
+        size_bytes = os.lseek(fd, 0, os.SEEK_END)
+        # A loop device can end in part of a sector, which it cannot read or write.
+        self.size_bytes = size_bytes - size_bytes % self.traits.sector_bytes
+        self.can_allocate = not self.traits.is_device
+        self.shrunk = False
+        self._side_fd = side_fd
+        self._reads_direct = side_is_direct and not self.traits.in_memory
+        self._sync_failure: str | None = None
+        self._syncs_running: set[int] = set()
+        self._sync_count = 0
+        self._sync_ended = threading.Condition()
+
+    def check_size(self) -> None:
+        if self.shrunk or os.lseek(self.fd, 0, os.SEEK_END) < self.size_bytes:
+            raise self._shrunk_error()
+
+    def read(self, offset: int, length: int) -> bytes:
+        data = os.pread(self.fd, length, offset)
+        while len(data) < length:  # asking again gives the error that cut it short
+            more = os.pread(self.fd, length - len(data), offset + len(data))
+            if not more:
+                raise self._shrunk_error()
+            data += more
+        if self.shrunk:
+            raise self._shrunk_error()
+        return data
+
+    def read_uncached(self, offset: int, length: int) -> bytes:
+        """Read the medium itself. The kernel first writes out what is dirty in the range."""
+        if self._reads_direct and length:
+            block = self.traits.block_bytes
+            lead = offset % block
+            span = -(-(lead + length) // block) * block
+            with mmap.mmap(-1, span, flags=mmap.MAP_PRIVATE) as aligned:
+                try:
+                    count = os.preadv(self._side_fd, (aligned,), offset - lead)
+                except OSError as error:
+                    if error.errno != errno.EINVAL:  # EINVAL: it wants another alignment
+                        raise
+                else:
+                    if count >= lead + length and not self.shrunk:
+                        return aligned[lead : lead + length]
+        return self.read(offset, length)
+
+    def allocate(self, offset: int, length: int) -> None:
+        if self.can_allocate and length and not self._fallocate(linux.ALLOCATE, offset, length):
+            self.can_allocate = False
+
+    def write(self, offset: int, parts: Sequence[Buffer]) -> None:
+        self.check_size()
+        try:
+            self._write_all(offset, parts, 0)
+        except OSError as error:
+            raise self.change_error(error) from None
+
+    def write_durably(self, offset: int, parts: Sequence[Buffer], is_reserved: bool) -> None:
+        # ENOSPC from a synchronous write can mean "no room" or "write-back lost data".
+        # Meeting the first beforehand leaves only the second.
+        if not is_reserved:
+            self.check_size()
+            self.allocate(offset, sum(map(len, parts)))
+        if not (self.traits.is_device or (self.can_allocate and self.traits.overwrites_in_place)):
+            self.write(offset, parts)
+        self._sync(lambda: self._write_all(offset, parts, os.RWF_DSYNC))
+
+    def flush(self) -> None:
+        self._sync(lambda: os.fdatasync(self.fd))
+
+    def zero(self, offset: int, length: int, allocate: bool) -> None:
+        self.check_size()
+        start, end = offset, offset + length
+        if self.traits.is_device:  # it zeroes whole blocks only
+            block = self.traits.block_bytes
+            start = min(end, -(-start // block) * block)
+            end = max(start, end // block * block)
+            self._write_zeroes(offset, start)
+            self._write_zeroes(end, offset + length)
+        if start == end:
+            return
+        if not allocate and self._fallocate(linux.PUNCH_HOLE, start, end - start):
+            return
+        if self._fallocate(linux.ZERO_RANGE, start, end - start):
+            return
+        if allocate:
+            self.allocate(start, end - start)
+        for low, high in [(start, end)] if allocate else self.data_ranges(start, end - start):
+            self._write_zeroes(low, high)
+
+    def data_ranges(self, offset: int, length: int) -> list[Range]:
+        ranges: list[Range] = []
+        end = offset + length
+        while offset < end:
+            if self.traits.is_device or len(ranges) == DATA_RANGES_MAX - 1:
+                ranges.append((offset, end))
+                break
+            try:
+                start = os.lseek(self._side_fd, offset, os.SEEK_DATA)
+            except OSError as error:
+                if error.errno != errno.ENXIO:  # ENXIO: only a hole is left
+                    ranges.append((offset, end))
+                break
+            if start >= end:
+                break
+            try:
+                offset = max(start + 1, os.lseek(self._side_fd, start, os.SEEK_HOLE))
+            except OSError:
+                offset = end
+            ranges.append((start, min(offset, end)))
+        self.check_size()  # what was cut off looks like a hole
+        return ranges
+
+    def close(self) -> None:
+        try:
+            os.close(self._side_fd)
+        finally:
+            os.close(self.fd)
+
+    def change_error(self, error: OSError) -> OSError:
+        """`error` in the terms of the Disk interface."""
+        if error.errno not in _NO_ROOM:
+            return error
+        if os.lseek(self.fd, 0, os.SEEK_END) < self.size_bytes:  # a device says ENOSPC at its end
+            return self._shrunk_error()
+        return OSError(errno.ENOSPC, error.strerror)
+
+    def _shrunk_error(self) -> OSError:
+        self.shrunk = True
+        return OSError(errno.ENODEV, f"it has shrunk from {self.size_bytes:,} bytes while in use")
+
+    def _fallocate(self, mode: int, offset: int, length: int) -> bool:
+        try:
+            return linux.fallocate(self.fd, mode, offset, length)
+        except OSError as error:
+            raise self.change_error(error) from None
+
+    def _write_zeroes(self, start: int, end: int) -> None:
+        for offset in range(start, end, len(_ZEROES)):
+            self.write(offset, (_ZEROES[: end - offset],))
+
+    def _write_all(self, offset: int, parts: Sequence[Buffer], flags: int) -> None:
+        left = [part for part in parts if len(part)]
+        index = 0
+        while index < len(left):
+            count = os.pwritev(self.fd, left[index : index + _IOV_MAX], offset, flags)
+            if not count:
+                raise OSError(errno.EIO, "a write made no progress")
+            offset += count
+            while count and count >= len(left[index]):
+                count -= len(left[index])
+                index += 1
+            if count:
+                left[index] = memoryview(left[index])[count:]
+
+    def _sync(self, call: Callable[[], None]) -> None:
+        """Run a call that waits for write-back.
+
+        The kernel reports a write-back error once per descriptor, to whichever call asks first.
+        So success counts only when every call that overlapped this one has succeeded too.
+        """
+        with self._sync_ended:
+            self._check_no_sync_failed()
+            self._sync_count = ticket = self._sync_count + 1
+            self._syncs_running.add(ticket)
+        try:
+            call()
+        except OSError as error:
+            self._sync_failure = error.strerror or str(error)
+        finally:
+            with self._sync_ended:
+                self._syncs_running.remove(ticket)
+                self._sync_ended.notify_all()
+                overlapping = set(self._syncs_running)
+                self._sync_ended.wait_for(
+                    lambda: self._sync_failure or overlapping.isdisjoint(self._syncs_running)
+                )
+        self.check_size()
+        self._check_no_sync_failed()
+
+    def _check_no_sync_failed(self) -> None:
+        if self._sync_failure is not None:
+            raise OSError(errno.EIO, f"written data may have been lost ({self._sync_failure})")

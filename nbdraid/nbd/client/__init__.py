@@ -1,0 +1,4 @@
+"""The NBD client, which remote members use.
+
+It never imports `server`.
+"""

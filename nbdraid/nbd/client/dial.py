@@ -1,0 +1,103 @@
+"""Connect to a server and negotiate: the asyncio shell around `ClientHandshake`."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Callable
+from typing import Generic, TypeVar, cast
+
+from nbdraid.nbd.client.handshake import ClientHandshake
+from nbdraid.nbd.link import Link, prepare
+from nbdraid.nbd.phase import Phase
+from nbdraid.nbd.tls import TlsLink, client_tls_context
+from nbdraid.nbd.uri import Address
+from nbdraid.nbd.wire import ProtocolError, Session
+
+_READ_BYTES = 4096
+_P = TypeVar("_P", bound=asyncio.BufferedProtocol)
+
+
+async def dial(address: Address, successor: Callable[[Link, socket.socket, Session], _P]) -> _P:
+    """Return the protocol that `successor` makes for the transmission phase."""
+    tls = None
+    if address.tls:
+        tls = client_tls_context(address.tls_certificates, verify_peer=address.tls_verify_peer)
+    loop = asyncio.get_running_loop()
+    dialler = _Dialler(address, tls, successor)
+    try:
+        if address.socket_path is None:
+            await loop.create_connection(lambda: dialler, address.host, address.port)
+        else:
+            await loop.create_unix_connection(lambda: dialler, address.socket_path)
+        return await dialler.outcome
+    except BaseException:
+        dialler.abandon()
+        raise
+
+
+class _Dialler(asyncio.BufferedProtocol, Generic[_P]):
+    def __init__(
+        self,
+        address: Address,
+        tls: ssl.SSLContext | None,
+        successor: Callable[[Link, socket.socket, Session], _P],
+    ) -> None:
+        self.outcome: asyncio.Future[_P] = asyncio.get_running_loop().create_future()
+        self._address = address
+        self._tls = tls
+        self._successor = successor
+        self._handshake = ClientHandshake(address.export_name, tls=address.tls)
+        self._buffer = memoryview(bytearray(_READ_BYTES))
+        self._link: Link | None = None
+
+    def abandon(self) -> None:
+        self.outcome.cancel()
+        if self._link is not None:
+            self._link.abort()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._link = self._transport = cast(asyncio.Transport, transport)
+        prepare(self._transport)
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._proceed(self._handshake.receive(self._buffer[:nbytes]))
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        # An OSError, like a refusal: it is what a proxy does when the server behind it is down.
+        closed = ConnectionError("the server closed the connection during the handshake")
+        self._fail(exc or closed)
+
+    def _fail(self, error: Exception) -> None:
+        if not self.outcome.done():
+            self.outcome.set_exception(error)
+
+    def _proceed(self, output: bytes) -> None:
+        link, handshake = self._link, self._handshake
+        if link is None or link.is_closing() or self.outcome.done():
+            return
+        link.write(output)
+        if link.is_closing():
+            return
+        if handshake.phase is Phase.CLOSED:
+            self._fail(ProtocolError(handshake.problem))
+        elif handshake.phase is Phase.START_TLS:
+            assert self._tls is not None
+            try:
+                self._link = TlsLink(
+                    self._transport,
+                    self,
+                    self._tls,
+                    server_hostname=self._address.tls_hostname,
+                    on_established=lambda: self._proceed(handshake.tls_started()),
+                )
+            except ValueError as error:  # a host name that TLS cannot carry
+                self._fail(error)
+        elif handshake.phase is Phase.TRANSMISSION:
+            assert handshake.session is not None
+            sock = self._transport.get_extra_info("socket")
+            protocol = self._successor(link, sock, handshake.session)
+            link.set_protocol(protocol)
+            self.outcome.set_result(protocol)

@@ -1,0 +1,140 @@
+"""Serve one connection's requests that the fast path does not: inline if possible, or in a task.
+
+Invariants: a task is never cancelled, and outlives the connection if it must. A write that
+`try_write` has declined always reaches `write`. Bytes stay charged for as long as we hold them.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from functools import partial
+
+from nbdraid.nbd import wire
+from nbdraid.nbd.buffers import HEADER_ROOM_BYTES, BufferPool
+from nbdraid.nbd.export import Buffer, Export
+from nbdraid.nbd.outbox import Outbox
+from nbdraid.nbd.requests import Request
+from nbdraid.nbd.server import replies
+from nbdraid.nbd.server.budget import Account
+from nbdraid.nbd.server.commands import perform
+from nbdraid.nbd.wire import Error, Session
+
+log = logging.getLogger(__name__)
+
+
+class Dispatcher:
+    """Replies are put in `outbox`. `wake` is called when that happens later, in a task."""
+
+    def __init__(
+        self,
+        export: Export,
+        session: Session,
+        account: Account,
+        pool: BufferPool,
+        outbox: Outbox,
+        wake: Callable[[], None],
+    ) -> None:
+        self._export = export
+        self._session = session
+        self._account = account
+        self._pool = pool
+        self._outbox = outbox
+        self._wake = wake
+        self._loop = asyncio.get_running_loop()
+        self._tasks: dict[int, asyncio.Task[None]] = {}  # the loop's own references are weak
+        self._tasks_started = 0
+        self._failure_logged = False
+
+    def read(self, request: Request) -> None:
+        """The account has been charged for the request's length."""
+        buffer = self._pool.take(HEADER_ROOM_BYTES + request.length)
+        end = HEADER_ROOM_BYTES + request.length
+        try:
+            served = self._export.try_read(request.offset, buffer[HEADER_ROOM_BYTES:end])
+        except Exception as error:
+            self.recycle(buffer, request.length)
+            self.fail(request, error)
+            return
+        if not served:
+            self._pool.give_back(buffer)
+            self.start(request, None, request.length)
+            return
+        header = replies.read_header(request, self._session.style)
+        start = HEADER_ROOM_BYTES - len(header)
+        buffer[start:HEADER_ROOM_BYTES] = header
+        self._outbox.put((buffer[start:end],), partial(self.recycle, buffer, request.length))
+
+    def write(self, request: Request, data: memoryview, pooled: memoryview | None) -> None:
+        """The account has been charged for `data`, which lies in `pooled` or is only lent."""
+        try:
+            if not self._export.try_write(request.offset, data):
+                self.start(request, bytes(data) if pooled is None else data, request.length)
+                return
+        except Exception as error:
+            self.fail(request, error)
+        else:
+            if request.flags & wire.FUA:
+                self.start(request, None, 0)
+            else:
+                self.succeed(request)
+        self.recycle(pooled, request.length)
+
+    def start(self, request: Request, payload: Buffer | None, charged_bytes: int) -> None:
+        self.spawn(self._serve(request, payload, charged_bytes))
+
+    def spawn(self, work: Coroutine[None, None, None]) -> None:
+        self._account.count_tasks(+1)
+        self._tasks_started = key = self._tasks_started + 1
+        self._tasks[key] = self._loop.create_task(self._run(key, work))
+
+    def succeed(self, request: Request) -> None:
+        self._outbox.put((replies.success(request, self._session.style),))
+
+    def refuse(self, request: Request, error: Error, message: str) -> None:
+        log.debug("refused %s: %s", request, message)
+        self._outbox.put((replies.failure(request, self._session.style, error, message),))
+
+    def fail(self, request: Request, exception: BaseException) -> None:
+        error = replies.error_for(request, exception)
+        if error is not Error.ENOTSUP:  # which is an ordinary answer to FAST_ZERO
+            # A failed export fails every request, so one warning a connection is enough.
+            level = logging.DEBUG if self._failure_logged else logging.WARNING
+            self._failure_logged = True
+            unexpected = not isinstance(exception, OSError)
+            log.log(
+                logging.ERROR if unexpected else level,
+                "NBD command %d on %d bytes at %d failed: %r",
+                *(request.command, request.length, request.offset, exception),
+                exc_info=exception if unexpected else None,
+            )
+        self._outbox.put((replies.failure(request, self._session.style, error),))
+
+    def recycle(self, buffer: memoryview | None, charged_bytes: int) -> None:
+        if buffer is not None:
+            self._pool.give_back(buffer)
+        self._account.release(charged_bytes)
+
+    async def _run(self, key: int, work: Coroutine[None, None, None]) -> None:
+        try:
+            await work
+        finally:
+            self._account.count_tasks(-1)
+            self._tasks.pop(key, None)
+            self._wake()
+
+    async def _serve(self, request: Request, payload: Buffer | None, charged_bytes: int) -> None:
+        try:
+            parts = await perform(self._export, self._session, request, payload)
+            if payload is None and charged_bytes:  # the bytes are the reply's
+                self._outbox.put(parts, partial(self._account.release, charged_bytes))
+                charged_bytes = 0
+            else:
+                self._outbox.put(parts)
+        except Exception as error:
+            self.fail(request, error)
+        except asyncio.CancelledError as error:  # not by us, and the client still needs an answer
+            self.fail(request, error)
+            raise
+        finally:
+            if charged_bytes:
+                self._account.release(charged_bytes)

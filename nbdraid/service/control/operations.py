@@ -1,0 +1,179 @@
+"""What an operator can ask of a running array: the methods of the control socket.
+
+Invariant: a new member can be found through the folder before it holds any of the array, and a
+member that is refused leaves no image or link behind.
+"""
+
+import asyncio
+import os
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import structlog
+
+from nbdraid.array.array import Array
+from nbdraid.array.assembly.assemble import probe_all
+from nbdraid.array.membership import refusal
+from nbdraid.array.state.member import Member
+from nbdraid.disk.base import Disk
+from nbdraid.disk.local.file import create_image
+from nbdraid.service.control.listener import Method
+from nbdraid.service.control.rpc import Param
+from nbdraid.service.members.folder import link_member, unlink_member, unused_path
+from nbdraid.service.members.names import absolute_name, canonical_name
+from nbdraid.service.members.sources import Access, close_all, open_member
+from nbdraid.service.reconnect import Retrier
+
+log = structlog.get_logger()
+
+Result = dict[str, object]
+Join = Callable[[Disk], Awaitable[Member]]
+
+
+class Operations:
+    def __init__(self, array: Array, folder: str | None, access: Access, retrier: Retrier) -> None:
+        self._retrier = retrier
+        self._array, self._members, self._folder = array, array.members, folder
+        self._access = replace(access, allow_unreachable=False)
+
+    def methods(self) -> dict[str, Method]:
+        slot, force = {"slot": Param(int, required=True)}, {"force": Param(bool)}
+        newcomer = {"member": Param(str), "preallocate": Param(bool), **force}
+        fault = {"offset": Param(int), "length": Param(int), "ms": Param(float)}
+        return {
+            "status": Method(self.status),
+            "fail": Method(self.fail, slot | force),
+            "remove": Method(self.remove, {"slot": Param(int), "member": Param(str)}),
+            "add": Method(self.add, newcomer),
+            "replace": Method(self.replace, slot | newcomer),
+            "scrub": Method(self.scrub, {"repair": Param(bool)}),
+            "scrub_cancel": Method(self.scrub_cancel),
+            "inject": Method(self.inject, slot | {"kind": Param(str, required=True)} | fault),
+            "rate_limit": Method(self.rate_limit, {"bytes_per_second": Param(int, required=True)}),
+        }
+
+    async def status(self) -> Result:
+        return self._array.status() | {"retrying": self._retrier.status()}
+
+    async def fail(self, slot: int, force: bool = False) -> Result:
+        member = self._members.at(slot)
+        await self._members.fail(slot, force=force)
+        return _described(member) | {"slot": slot, "array_state": self._array.status()["state"]}
+
+    async def remove(self, slot: int | None = None, member: str | None = None) -> Result:
+        if slot is not None and member is None:
+            name = self._members.at(slot).disk.name
+            await self._members.remove(slot)
+        elif member is not None and slot is None:
+            name = canonical_name(_absolute(member))
+            await self._members.remove(name)
+        else:
+            raise refusal("cannot remove", "it takes a slot or a member", "name exactly one")
+        if self._folder and not self._array.read_only:
+            with suppress(OSError):  # a link that stays leads to a stale member, which is left out
+                unlink_member(self._folder, name)
+        return {"path": name}
+
+    async def add(
+        self, member: str | None = None, force: bool = False, preallocate: bool = False
+    ) -> Result:
+        async def join(disk: Disk) -> Member:
+            return await self._members.add(disk, force=force)
+
+        return await self._bring_in(member, None, join, force=force, preallocate=preallocate)
+
+    async def replace(
+        self, slot: int, member: str | None = None, force: bool = False, preallocate: bool = False
+    ) -> Result:
+        async def join(disk: Disk | None) -> Member:
+            return await self._members.replace(slot, disk, force=force)
+
+        old = {"replaces": self._members.at(slot).disk.name or None}
+        if member is None and self._members.spares():
+            return _described(await join(None)) | {"note": None} | old
+        return await self._bring_in(member, slot, join, force=force, preallocate=preallocate) | old
+
+    async def scrub(self, repair: bool = False) -> Result:
+        self._array.scrub(repair=repair)
+        log.info("scrub started", repair=repair)
+        return {"repair": repair}
+
+    async def scrub_cancel(self) -> Result:
+        return {"cancelled": self._array.maintenance.cancel_scrub()}
+
+    async def inject(
+        self,
+        slot: int,
+        kind: str,
+        offset: int = 0,
+        length: int | None = None,
+        ms: float | None = None,
+    ) -> Result:
+        await self._members.inject(slot, kind, offset=offset, length=length, ms=ms)
+        return {"slot": slot, "kind": kind}
+
+    async def rate_limit(self, bytes_per_second: int) -> Result:
+        self._array.set_rate_limit(bytes_per_second)
+        return {"bytes_per_second": bytes_per_second}
+
+    async def _bring_in(
+        self, member: str | None, slot: int | None, join: Join, *, force: bool, preallocate: bool
+    ) -> Result:
+        size_bytes = self._members.member_bytes(slot)  # which refuses if the array is read-only
+        made, disk, note = None, None, None
+        if member is None:
+            member = made = await self._new_image(size_bytes, preallocate)
+        name = canonical_name(_absolute(member))
+        try:
+            await self._members.release(name, self._access.timeout_seconds)
+            disk = await open_member(name, replace(self._access, force=force or self._access.force))
+            (finding,) = await probe_all([disk], self._access.timeout_seconds)
+            if finding.read_error:
+                raise refusal(f"cannot add {name}", finding.read_error, "pick another")
+            (disk,) = await self._retrier.owner.vet([disk])
+            if self._folder is None:
+                note = "name it among the members whenever you serve this array again"
+            elif made is None:
+                made, note = _link(self._folder, member)
+            return _described(await join(disk)) | {"note": note}
+        except BaseException:
+            # An error can also come after the disk has joined. Then it is the array's.
+            if not any(each.disk is disk for each in self._array.engine.roster.everyone()):
+                if made:
+                    with suppress(OSError):
+                        os.unlink(made)
+                await close_all([disk] if disk else [])
+            raise
+
+    async def _new_image(self, size_bytes: int, preallocate: bool) -> str:
+        summary = "cannot make a new image"
+        if self._folder is None:
+            raise refusal(summary, "the array is not served from a folder", "name the new MEMBER")
+        try:
+            path = unused_path(self._folder, ".img")
+        except OSError as error:
+            raise refusal(summary, str(error), "name the new MEMBER") from None
+        await asyncio.to_thread(create_image, path, size_bytes, preallocate=preallocate)
+        return path
+
+
+def _absolute(member: str) -> str:
+    if absolute_name(member) != member:
+        cause = "the server's working directory is not the caller's"
+        raise refusal(f"{member} is a relative path", cause, "give the absolute path")
+    return member
+
+
+def _link(folder: str, member: str) -> tuple[str | None, str | None]:
+    """The link that was made, and a note for the operator."""
+    try:
+        link = link_member(folder, member)
+    except OSError as error:
+        problem = f"it could not be linked into {folder} ({error.strerror})"
+        return None, f"{problem}, so the next start will miss it unless you name every member"
+    return link, link and f"{link} now links to it, so that the next start finds it"
+
+
+def _described(member: Member) -> Result:
+    return {"slot": member.slot, "path": member.disk.name or None, "state": member.state.value}

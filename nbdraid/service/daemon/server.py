@@ -1,0 +1,163 @@
+"""The running server: check, assemble, listen, and stop.
+
+Invariant: every refusal that can be foreseen comes before a member is written, and no socket
+accepts a connection before the array is ready.
+"""
+
+import asyncio
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+
+import structlog
+import uvloop
+
+from nbdraid import parity
+from nbdraid.array.array import Array
+from nbdraid.array.assembly.assemble import probe_all
+from nbdraid.array.ownership.owner import Owner
+from nbdraid.errors import OperatorError
+from nbdraid.nbd import Server
+from nbdraid.service.control.listener import ControlServer
+from nbdraid.service.control.operations import Operations
+from nbdraid.service.daemon import host
+from nbdraid.service.daemon.endpoints import Endpoints
+from nbdraid.service.daemon.settings import Settings
+from nbdraid.service.daemon.shutdown import shut_down, stop_on_signals
+from nbdraid.service.members import sources
+from nbdraid.service.members.folder import private_folder
+from nbdraid.service.provision.creation import create_in_folder, create_on_members
+from nbdraid.service.reconnect import Retrier
+from nbdraid.service.recovery.opening import open_array
+from nbdraid.service.recovery.overlay import Overlay, open_overlay
+
+log = structlog.get_logger()
+
+SCRUB_RETRY_SECONDS = 60
+
+Announce = Callable[[Array, Endpoints], None]
+
+
+def run(settings: Settings, announce: Announce) -> bool:
+    """Serve until a signal comes. Returns whether the array was left clean."""
+    host.become_io_flusher()
+    return uvloop.run(_run(settings, announce))
+
+
+async def _run(settings: Settings, announce: Announce) -> bool:
+    stop, folder = stop_on_signals(), sources.folder_of(settings.targets)
+    with ExitStack() as undo:
+        if folder and settings.order:
+            undo.enter_context(private_folder(folder))  # the sockets may lie in it
+        elif folder and not os.path.isdir(folder):
+            raise sources.no_array_error(folder)
+        endpoints = Endpoints(settings, folder, undo)
+        owner = Owner(settings.options.member_timeout_seconds, stop)
+        array, overlay = await _open_export(settings, folder, owner)
+        retrier = Retrier(array, owner, settings.access)
+        server = Server(overlay or array, tls=endpoints.tls)
+        control = ControlServer(Operations(array, folder, settings.access, retrier).methods())
+        try:
+            if not stop.is_set():
+                await _listen(endpoints, array, server, control)
+                announce(array, endpoints)
+                await _serve(array, settings, stop)
+        finally:
+            endpoints.nbd.close()
+            retrier.stop()
+            is_clean = await shut_down(array, server, control)
+            for endpoint in endpoints.controls:
+                endpoint.close()
+            control.close()
+            if overlay:
+                await overlay.close()
+    log.info("stopped", clean=is_clean)
+    return is_clean
+
+
+async def _open_export(
+    settings: Settings, folder: str | None, owner: Owner
+) -> tuple[Array, Overlay | None]:
+    members, path = await _find_members(settings, folder), settings.recovery.overlay
+    opened = await open_array(members, settings.recovery, settings.access, settings.options, owner)
+    try:
+        if path is None:
+            return opened.array, None
+        return opened.array, await open_overlay(path, opened.array, opened.overlay_header, members)
+    except BaseException:
+        await opened.array.close()
+        raise
+
+
+async def _find_members(settings: Settings, folder: str | None) -> list[str]:
+    members, timeout_seconds = settings.targets, settings.access.timeout_seconds
+    if folder:
+        members = await sources.members_in(folder, timeout_seconds, whole_disks=True)
+    if settings.order and (not members if folder else await _are_blank(members, timeout_seconds)):
+        if folder:
+            sources.refuse_broken_links(folder)
+            created = await create_in_folder(folder, settings.order, log.warning)
+        else:
+            created = await create_on_members(members, settings.order, log.warning)
+        members = created.members
+        log.info("array created", members=len(members), size=created.layout.size_bytes)
+    elif settings.order:
+        log.info("the array exists already, and is served as it is")
+    if folder and not members:
+        raise sources.no_array_error(folder)
+    return members
+
+
+async def _are_blank(members: list[str], timeout_seconds: float) -> bool:
+    async with sources.opened(members, sources.LOOK) as disks:
+        return all(finding.is_blank for finding in await probe_all(disks, timeout_seconds))
+
+
+async def _listen(
+    endpoints: Endpoints, array: Array, server: Server, control: ControlServer
+) -> None:
+    if parity.BACKEND == "python":
+        log.warning(
+            "parity is on the slow path, in pure Python",
+            action="install a C compiler, then reinstall nbdraid",
+        )
+    if endpoints.is_exposed:
+        log.warning(
+            "listening beyond loopback without TLS: whoever reaches the port can read and "
+            "change all data",
+            action="give --tls-cert, --tls-key and --tls-ca, or bind to 127.0.0.1",
+        )
+    if endpoints.metrics:
+        endpoints.metrics.source = lambda: array.status() | {"connections": server.connections}
+    host.settle_collector()
+    # Nothing is awaited between these, so whoever gets an answer from one can use the others.
+    control_sockets = [endpoint.listen() for endpoint in endpoints.controls]
+    await server.listen(endpoints.nbd.listen())
+    for sock in control_sockets:
+        await control.listen(sock)
+    state, control_path = array.status()["state"], endpoints.controls[0].path
+    log.info("serving", array=array.name, state=state, uri=endpoints.uri, control=control_path)
+
+
+async def _serve(array: Array, settings: Settings, stop: asyncio.Event) -> None:
+    host.notify("READY=1")
+    interval_seconds = wait_seconds = settings.scrub_interval_seconds
+    while not stop.is_set():
+        try:
+            await asyncio.wait_for(stop.wait(), wait_seconds)
+        except TimeoutError:
+            assert interval_seconds
+            has_started = _start_scheduled_scrub(array)
+            wait_seconds = interval_seconds
+            if not has_started:
+                wait_seconds = min(interval_seconds, SCRUB_RETRY_SECONDS)
+
+
+def _start_scheduled_scrub(array: Array) -> bool:
+    try:
+        array.scrub()
+    except OperatorError as error:
+        log.info("the scheduled scrub is put off", cause=error.cause)
+        return False
+    log.info("scheduled scrub started")
+    return True

@@ -1,0 +1,37 @@
+"""How a server is to run."""
+
+from dataclasses import dataclass, field
+
+from nbdraid.array.assembly.assemble import Options
+from nbdraid.service.members.sources import Access
+from nbdraid.service.provision.creation import Order
+from nbdraid.service.recovery.opening import Recovery
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    targets: list[str]  # one folder, or the members
+    options: Options
+    order: Order | None  # what to create, if there is no array
+    recovery: Recovery = field(default_factory=Recovery)
+    socket: str | None  # if set, `bind` and `port` are not used
+    bind: str
+    port: int
+    control: str | None
+    metrics_bind: str
+    metrics_port: int | None
+    tls_cert: str | None
+    tls_key: str | None
+    tls_ca: str | None
+    scrub_interval_seconds: float | None
+    read_ahead: bool
+
+    @property
+    def access(self) -> Access:
+        return Access(
+            read_only=self.options.read_only,
+            force=self.options.force,
+            timeout_seconds=self.options.member_timeout_seconds,
+            read_ahead=self.read_ahead,
+            allow_unreachable=True,
+        )

@@ -1,0 +1,85 @@
+"""Stop within ten seconds, whatever clients and members do.
+
+Invariant: the array is marked clean only once no request is running. If that cannot be reached
+in time the process ends as in a crash, which the next start recovers from.
+"""
+
+import asyncio
+import os
+import signal
+import threading
+from contextlib import suppress
+
+import structlog
+
+from nbdraid.array.array import Array
+from nbdraid.array.state.member import TICKS_PER_TIMEOUT, Member, State
+from nbdraid.array.state.member_table import Roster
+from nbdraid.layout import survives
+from nbdraid.nbd import Server
+from nbdraid.service.control.listener import ControlServer
+from nbdraid.service.daemon import host
+
+log = structlog.get_logger()
+
+MEMBER_TIMEOUT_SECONDS = 2
+DRAIN_SECONDS = 4
+EXIT_SECONDS = 9
+
+
+def stop_on_signals() -> asyncio.Event:
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+
+    def on_signal(number: signal.Signals) -> None:
+        if stop.is_set():
+            return
+        stop.set()
+        deadline = threading.Timer(EXIT_SECONDS, _give_up)
+        deadline.daemon = True
+        deadline.start()
+        host.notify("STOPPING=1")
+        log.info("stopping", signal=number.name)
+
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        if number is not signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # nohup
+            loop.add_signal_handler(number, on_signal, number)
+    return stop
+
+
+def _give_up() -> None:
+    threading.Timer(0.3, os._exit, [1]).start()  # the log may be what is stuck
+    log.error("the members did not finish in time; the next start will recover the array")
+    os._exit(1)
+
+
+async def shut_down(array: Array, server: Server, control: ControlServer) -> bool:
+    """Returns whether the array is clean."""
+    hurry = asyncio.create_task(_hurry(array.engine.roster))
+    try:
+        is_drained, _ = await asyncio.gather(
+            server.shutdown(DRAIN_SECONDS), control.drain(DRAIN_SECONDS)
+        )
+        if is_drained:
+            return await array.close()
+        log.error("requests are still running; the next start will recover the array")
+        with suppress(OSError):
+            await array.flush()
+        await array.abandon()
+        return False
+    finally:
+        hurry.cancel()
+
+
+async def _hurry(roster: Roster) -> None:
+    """Run the deadlines faster, for members that the array can do without."""
+    while True:
+        await asyncio.sleep(MEMBER_TIMEOUT_SECONDS / TICKS_PER_TIMEOUT)
+        for member in roster.everyone():
+            if _is_expendable(member, roster):
+                member.tick()
+
+
+def _is_expendable(member: Member, roster: Roster) -> bool:
+    if member.state is not State.ACTIVE or member.slot is None:
+        return True
+    return not roster.unsynced and survives(roster.layout, roster.lost_slots | {member.slot})

@@ -1,0 +1,232 @@
+"""Turn what the user names (a folder, paths, URIs) into open disks.
+
+Invariant: a file in a folder is locked, or opened for writing, only once it has shown a superblock.
+"""
+
+import asyncio
+import errno
+import os
+import stat
+from collections.abc import AsyncIterator, Awaitable, Hashable, Iterable, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import structlog
+
+from nbdraid.array.scan.probe import Finding
+from nbdraid.array.scan.select import UNCHANGED
+from nbdraid.disk.base import Disk
+from nbdraid.disk.filters.readahead import ReadAhead
+from nbdraid.disk.local.file import file_identity, open_file
+from nbdraid.disk.remote import open_remote
+from nbdraid.errors import OperatorError
+from nbdraid.nbd.uri import is_uri, parse_uri
+from nbdraid.service.members.candidates import look_through, sort_names, split_partition
+from nbdraid.service.members.names import canonical_name
+
+log = structlog.get_logger()
+
+CLOSE_SECONDS = 1
+
+
+@dataclass(frozen=True)
+class Access:
+    read_only: bool = False
+    lock: bool = True
+    force: bool = False  # take a remote member that cannot flush
+    timeout_seconds: float = 10
+    read_ahead: bool = False  # on remote members
+    allow_unreachable: bool = False  # a remote member that does not answer counts as missing
+
+
+LOOK = Access(read_only=True, lock=False, allow_unreachable=True)  # disturbs no server
+
+
+class UnreachableDisk(Disk):
+    """Stands for a remote member that did not answer, so that assembly reports it by name."""
+
+    def __init__(self, name: str, cause: str) -> None:
+        self.name, self._cause = name, cause
+        self.size_bytes = 1 << 20  # enough for a superblock to be looked for
+
+    def _refuse(self, *args: object, **options: object) -> Awaitable[Any]:
+        refusal = asyncio.get_running_loop().create_future()
+        refusal.set_exception(OSError(errno.ENODEV, self._cause))
+        return refusal
+
+    read = reserve = write = zero = flush = data_ranges = _refuse
+
+    async def close(self) -> None:
+        """Nothing was opened."""
+
+
+def folder_of(targets: Sequence[str]) -> str | None:
+    """The folder, if the arguments are `DIR` and not `MEMBER...`. It need not exist yet."""
+    if not all(targets):
+        raise OperatorError("a path is empty", cause="an argument is ''", action="check it")
+    if len(targets) != 1 or is_uri(targets[0]) or split_partition(targets[0])[1] is not None:
+        return None
+    path = canonical_name(targets[0])
+    return path if not is_uri(path) and (os.path.isdir(path) or not os.path.exists(path)) else None
+
+
+async def open_member(member: str, access: Access) -> Disk:
+    name = canonical_name(member)
+    if not is_uri(name):
+        return await asyncio.to_thread(
+            open_file, name, read_only=access.read_only, lock=access.lock
+        )
+    try:
+        disk = await open_remote(
+            name,
+            read_only=access.read_only,
+            force=access.force,
+            timeout_seconds=access.timeout_seconds,
+        )
+    except OperatorError as error:
+        if access.allow_unreachable and isinstance(error.__cause__, OSError):
+            return UnreachableDisk(name, f"cannot connect: {error.cause}")
+        raise
+    return ReadAhead(disk) if access.read_ahead else disk
+
+
+async def open_members(members: Sequence[str], access: Access) -> list[Disk]:
+    """All of them, in order, or none. The caller closes them."""
+    _refuse_twins(members)
+    opening = (open_member(member, access) for member in members)
+    results = await asyncio.gather(*opening, return_exceptions=True)
+    disks = [result for result in results if isinstance(result, Disk)]
+    for result in results:
+        if isinstance(result, BaseException):
+            await close_all(disks)
+            raise result
+    return disks
+
+
+async def close_all(disks: Iterable[Disk]) -> None:
+    """Close disks that no array owns, without waiting long for one that hangs."""
+
+    async def close(disk: Disk) -> None:
+        with suppress(OSError):
+            await disk.close()
+
+    if closing := [asyncio.create_task(close(disk)) for disk in disks]:
+        await asyncio.wait(closing, timeout=CLOSE_SECONDS)
+
+
+@asynccontextmanager
+async def opened(members: Sequence[str], access: Access) -> AsyncIterator[list[Disk]]:
+    disks = await open_members(members, access)
+    try:
+        yield disks
+    finally:
+        await close_all(disks)
+
+
+async def members_in(
+    folder: str, timeout_seconds: float = Access.timeout_seconds, *, whole_disks: bool = False
+) -> list[str]:
+    """The entries that have a superblock, sound or damaged, or that cannot be read to tell.
+
+    `whole_disks` adds those that have one in a partition, and those of a firmware array.
+    """
+    found: dict[str, list[Finding]] = {}
+    unopened: list[OperatorError] = []
+    pile = sort_names(candidates_in(folder))
+    for path in pile.images:
+        try:
+            async with opened([path], replace(LOOK, timeout_seconds=timeout_seconds)) as disks:
+                image = (await look_through(path, disks[0], timeout_seconds)).image
+        except OperatorError as error:
+            unopened.append(error)
+            continue
+        pieces = image.pieces if whole_disks else image.pieces[:1]
+        is_foreign = whole_disks and image.pieces[0].is_firmware_raid
+        if is_foreign or not all(piece.finding.is_blank for piece in pieces):
+            found[path] = [piece.finding for piece in pieces]
+        else:
+            log.debug("passing over a file with no superblock", path=path)
+    if whole_disks and found:
+        pile.warn_of_orphans()
+    blocks = [
+        each.superblock for findings in found.values() for each in findings if each.superblock
+    ]
+    if unopened and len(blocks) < max((sb.raid_disks for sb in blocks), default=1):
+        raise unopened[0]  # it may well be the member that is lacking
+    for problem in unopened:
+        log.warning(f"passing over a file: {problem.summary}", cause=problem.cause)
+    return list(found)
+
+
+def no_array_error(folder: str) -> OperatorError:
+    return OperatorError(
+        f"there is no array in {folder}",
+        cause="no file in it has an md superblock" if os.path.isdir(folder) else "no such folder",
+        action="check the path, or make an array with: nbdraid create (or nbdraid serve --create)",
+    )
+
+
+def refuse_broken_links(folder: str) -> None:
+    """A folder of links to disks that are not mounted must not pass for one with no array."""
+    paths = (os.path.join(folder, name) for name in sorted(os.listdir(folder)))
+    if broken := [path for path in paths if not os.path.exists(path)]:
+        raise OperatorError(
+            f"refusing to create an array in {folder}",
+            cause=f"{broken[0]} is a link that leads nowhere, perhaps to a member",
+            effect=UNCHANGED,
+            action="mount or attach what it points to; or delete the link",
+        )
+
+
+def candidates_in(folder: str) -> list[str]:
+    try:
+        names = sorted(os.listdir(folder))
+    except FileNotFoundError:
+        return []
+    except OSError as error:
+        raise OperatorError(
+            f"cannot list {folder}",
+            cause=error.strerror or str(error),
+            action="check the path, and run as the user who owns it",
+        ) from None
+    return [path for name in names if _may_be_member(path := os.path.join(folder, name))]
+
+
+def _may_be_member(path: str) -> bool:
+    if is_uri(canonical_name(path)):
+        return True
+    try:
+        mode = os.stat(path).st_mode
+    except PermissionError:
+        return True  # opening it will say so
+    except OSError as error:
+        log.warning("passing over a link that leads nowhere", path=path, cause=error.strerror)
+        return False
+    return stat.S_ISREG(mode) or stat.S_ISBLK(mode)
+
+
+def _identity(name: str) -> Hashable:
+    if not is_uri(name):
+        return file_identity(name)
+    try:
+        address = parse_uri(name)
+    except ValueError:
+        return name  # opening it will say what is wrong
+    if address.socket_path:
+        return os.path.realpath(address.socket_path), address.export_name
+    return address.host, address.port, address.export_name
+
+
+def _refuse_twins(members: Sequence[str]) -> None:
+    seen: dict[Hashable, str] = {}
+    for member in members:
+        identity = _identity(canonical_name(member))
+        if identity in seen:
+            raise OperatorError(
+                "the same member was given twice",
+                cause=f"{seen[identity]} and {member} are one disk",
+                effect=UNCHANGED,
+                action="leave one of them out",
+            )
+        seen[identity] = member

@@ -1,0 +1,297 @@
+"""Explain a pile of images as plain data. It takes no lock and writes nothing.
+
+The verdict on an array comes from the checks that `serve` itself makes, so the command that is
+offered is one that they have passed.
+"""
+
+import os
+import shlex
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from nbdraid.array.assembly.assemble import Options, vet
+from nbdraid.array.assembly.manual import MISSING
+from nbdraid.array.io.engine import Engine
+from nbdraid.array.metadata.load import Loaded, load
+from nbdraid.array.scan.discover import Group, Piece, group, matching
+from nbdraid.array.scan.probe import used_bytes
+from nbdraid.array.scan.select import Seat, Survey, survey
+from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.watchdog import Watchdog
+from nbdraid.array.status.coverage import Loss, loss_of
+from nbdraid.array.status.report import doubtful_ranges, listed
+from nbdraid.errors import OperatorError
+from nbdraid.layout import layout_from_md, level_from_md
+from nbdraid.nbd.uri import is_uri
+from nbdraid.ondisk import signatures
+from nbdraid.ondisk import superblock as md
+from nbdraid.service.members import sources
+from nbdraid.service.members.candidates import Source, by_image, look_through, sort_names
+from nbdraid.service.members.names import canonical_name
+
+Facts = dict[str, Any]
+
+
+@dataclass
+class Trial:
+    """How far an attempt to start the array read-only got."""
+
+    is_forced: bool
+    found: Survey | None = None
+    loaded: Loaded | None = None
+    refusal: OperatorError | None = None
+    contents: str | None = None
+
+
+async def examine(names: Sequence[str]) -> Facts:
+    paths, others = [], []
+    for name in names:
+        try:
+            paths += sources.candidates_in(name) if os.path.isdir(name) else [name]
+        except OperatorError as error:
+            others.append(_other(name, f"a folder that cannot be listed: {error.cause}"))
+    pile = sort_names(paths)
+    others += [
+        _other(name, "a ddrescue map that is named after none of the images, so it is not applied")
+        for name in pile.orphan_maps
+    ]
+    others += [
+        _other(name, what) for name, what in pile.passed_over.items() if what == "an overlay"
+    ]
+    found: list[Source] = []
+    try:
+        for name in {canonical_name(name): name for name in by_image(pile.images)[0]}.values():
+            try:
+                disk = await sources.open_member(name, sources.LOOK)
+            except OperatorError as error:
+                others.append(_other(name, f"cannot be opened: {error.cause}", is_fault=True))
+            else:
+                found.append(await look_through(name, disk, sources.LOOK.timeout_seconds))
+        groups = group(source.image for source in found)
+        arrays = [await _array(each, groups, found) for each in groups]
+    finally:
+        await sources.close_all(source.image.disk for source in found)
+    for source in found:
+        for piece in source.image.strays:
+            is_fault = not piece.finding.is_blank
+            others.append(_other(_label(source, piece), piece.why_no_member, is_fault=is_fault))
+        others += [_other(source.name, problem) for problem in source.image.problems]
+    return {"arrays": arrays, "others": others}
+
+
+def _other(path: str, note: str, *, is_fault: bool = False) -> Facts:
+    return {"path": path, "note": note, "fault": is_fault}
+
+
+def _label(source: Source, piece: Piece) -> str:
+    return f"{source.name}:p{piece.partition.number}" if piece.partition else source.name
+
+
+def _word(path: str) -> str:
+    """A path that no command takes for an option or for an empty slot."""
+    return f"./{path}" if (path.startswith("-") or path == MISSING) and not is_uri(path) else path
+
+
+async def _array(array: Group, groups: list[Group], found: list[Source]) -> Facts:
+    source_of = {piece: s for s in found for piece in array.pieces if piece.image is s.image}
+    pieces = _without_copies(array)
+    unmapped = next((e for piece in pieces if (e := source_of[piece].map_error)), None)
+    plain = trial = await _try(pieces, is_forced=False)
+    if plain.refusal and not (forced := await _try(pieces, is_forced=True)).refusal:
+        trial = forced
+    refusal = unmapped or trial.refusal
+    members = [
+        _member(piece, sb, source_of[piece], trial, is_copy=piece not in pieces)
+        for piece, sb in array.members
+    ]
+    members.sort(key=lambda facts: (facts["slot"] is None, facts["slot"], -facts["events"]))
+    held = {facts["slot"] for facts in members if facts["state"] != "copy"}
+    facts = _shape(array) | {
+        "size": trial.found.layout.size_bytes if trial.found else None,
+        "contents": trial.contents,
+        "members": members,
+        "missing_slots": [slot for slot in range(array.newest.raid_disks) if slot not in held],
+        "stated_command": _stated_command(array, members),
+    }
+    if refusal or not trial.loaded:
+        return facts | _refused(refusal)
+    words = ["nbdraid", "serve", "--read-only", *["--force"] * trial.is_forced]
+    images = {piece.image for piece in pieces}
+    if any(other is not array and images & {p.image for p in other.pieces} for other in groups):
+        name = array.newest.printable_name
+        is_usable = name == array.newest.name and matching(groups, name) == [array]
+        words += ["--array", name if is_usable and name[0] != "-" else array.uuid]
+    is_plain = not any(image.strays for image in images) and len(pieces) == len(array.pieces)
+    paths = [source_of[p].name if is_plain else _label(source_of[p], p) for p in pieces]
+    command = shlex.join([*words, *dict.fromkeys(map(_word, paths))])
+    return facts | _verdict(trial, plain, pieces) | {"command": command}
+
+
+def _without_copies(array: Group) -> list[Piece]:
+    """Of two images of one member, the newer; and of equals, the one that lacks less."""
+    best: dict[bytes, Piece] = {}
+    for piece, sb in sorted(array.members, key=lambda m: (-m[1].events, m[0].gaps().total())):
+        best.setdefault(sb.device_uuid, piece)
+    return [piece for piece in array.pieces if piece in best.values()]
+
+
+async def _try(pieces: list[Piece], *, is_forced: bool) -> Trial:
+    trial, members = Trial(is_forced), list[Member]()
+    watchdog = Watchdog(lambda: members, sources.LOOK.timeout_seconds)
+    try:
+        trial.found = survey([piece.padded() for piece in pieces], force=is_forced)
+        trial.loaded = await load(trial.found, members.append)
+        await vet(trial.found, trial.loaded, Options(read_only=True, force=is_forced))
+        trial.contents = await _contents(trial.loaded.roster)
+    except OperatorError as error:
+        trial.refusal = error
+    finally:
+        watchdog.stop()
+    return trial
+
+
+async def _contents(roster: Roster) -> str | None:
+    """What the start of the array looks like, which tells the user what tool comes next."""
+    size_bytes = roster.layout.size_bytes
+    for length in (signatures.HEAD_BYTES, 4096):  # most marks are in the first page
+        with suppress(OSError):
+            head = await Engine(roster, read_only=True).read(0, min(length, size_bytes))
+            return signatures.identify(head, b"", size_bytes)
+    return None
+
+
+def _level_and_layout(sb: md.Superblock) -> tuple[str, str]:
+    level, layout = str(sb.level), ""
+    with suppress(OperatorError):
+        level = level_from_md(sb.level)
+        if level != "0" or sb.features & md.FEATURE_RAID0_LAYOUT:
+            layout = layout_from_md(level, sb.layout)
+    return level, layout
+
+
+def _shape(array: Group) -> Facts:
+    sb = array.newest
+    level, layout = _level_and_layout(sb)
+    return {
+        "name": sb.printable_name,
+        "uuid": array.uuid,
+        "version": sb.version,
+        "level": int(level) if level.isdigit() else level,
+        "layout": layout,
+        "chunk": None if level == "1" else sb.chunk_bytes or None,
+        "raid_members": sb.raid_disks,
+        "clean": sb.resync_offset_bytes is None or sb.level <= 0,
+    }
+
+
+def _member(
+    piece: Piece, sb: md.Superblock, source: Source, trial: Trial, *, is_copy: bool
+) -> Facts:
+    seats = trial.found.seats if trial.found else []
+    seat = next((seat for seat in seats if seat.superblock is sb), None)
+    stored = trial.loaded.stored if trial.loaded else {}
+    member = next((member for member, entry in stored.items() if entry.superblock is sb), None)
+    state, reason = _standing(sb, seat, member)
+    if is_copy:
+        state, reason = "copy", "another image of this member is newer, or lacks no more"
+    return {
+        "path": _label(source, piece),
+        "slot": sb.role if sb.role < md.ROLE_MAX else None,
+        "state": state,
+        "reason": reason or None,
+        "events": sb.events,
+        "updated": sb.utime,
+        "clean": sb.resync_offset_bytes is None,
+        "offset": piece.offset_bytes,
+        "data_offset": sb.data_offset_bytes,
+        "data_size": used_bytes(sb),
+        "map": source.map_path,
+        "lacking_bytes": piece.gaps().total(),
+        "bad_bytes": member.bad.total() if member else 0,
+    }
+
+
+def _standing(sb: md.Superblock, seat: Seat | None, member: Member | None) -> tuple[str, str]:
+    if sb.role == md.ROLE_JOURNAL:
+        return "journal", ""
+    if seat is None:
+        return "unknown", ""
+    if seat.state is State.STALE and sb.features & md.FEATURE_REPLACEMENT:
+        return "replacement", "it was being filled to take over its slot, and is not used"
+    if seat.forced:
+        return "stale", f"{seat.reason}; only --force uses it"
+    if member and member.state is State.FAILED:
+        return "failed", member.reason
+    if seat.state is State.REBUILDING:
+        return "rebuilding", f"it holds the first {sb.recovery_offset_bytes:,} bytes of its share"
+    return seat.state.value, seat.reason
+
+
+def _refused(refusal: OperatorError | None) -> Facts:
+    assert refusal
+    return {
+        "data": "refused",
+        "lost_bytes": None,
+        "lost": [],
+        "at_risk_bytes": None,
+        "cause": f"{refusal.summary}: {refusal.cause}",
+        "action": refusal.action,
+        "command": None,
+    }
+
+
+def _verdict(trial: Trial, plain: Trial, pieces: list[Piece]) -> Facts:
+    assert trial.loaded
+    roster, by_name = trial.loaded.roster, {piece.name: piece for piece in pieces}
+    gaps = {n: by_name[m.disk.name].gaps() for n, m in enumerate(roster.slots) if m.is_live}
+    certain = trusting = loss_of(roster, gaps, trust_unsynced=False)
+    if roster.unsynced:
+        trusting = loss_of(roster, gaps, trust_unsynced=True)
+    loss: Loss = trusting if trial.is_forced else certain
+    doubtful_bytes = certain.total_bytes - trusting.total_bytes
+    cause = action = None
+    if plain.refusal:
+        cause = f"{plain.refusal.summary}: {plain.refusal.cause}"
+        action = "find the missing members if you can; --force reads what there is"
+        doubtful_bytes = max(doubtful_bytes, doubtful_ranges(roster).total())
+    elif doubtful_bytes:
+        cause = "the array was not stopped cleanly, so its parity may be out of step"
+        action = f"add --force to fill {doubtful_bytes:,} of the lost bytes from that parity"
+    is_partial = loss.total_bytes or not roster.survives
+    is_cut_off = roster.layout.level == "linear" and not roster.survives
+    if is_cut_off:
+        action = "only the members before the first missing one have a known place, and are served"
+    return {
+        "data": "partial" if is_partial else "doubtful" if trial.is_forced else "complete",
+        "lost_bytes": None if is_cut_off else loss.total_bytes,
+        "lost": listed(loss.ranges),
+        "at_risk_bytes": doubtful_bytes if trial.is_forced else 0,
+        "cause": cause,
+        "action": action,
+    }
+
+
+def _stated_command(array: Group, members: list[Facts]) -> str | None:
+    """The geometry in full. What only a missing member could tell is left for the user to fill."""
+    sb = array.newest
+    by_slot = {m["slot"]: m for m in members if m["state"] == "active"}
+    if not by_slot or sb.features & md.FEATURE_JOURNAL:
+        return None
+    level, layout = _level_and_layout(sb)
+    slots = [by_slot.get(slot) for slot in range(sb.raid_disks)]
+    if level == "1":
+        slots = [member for member in slots if member]
+    usual = next(iter(by_slot.values()))
+    offsets = [(member or usual)["data_offset"] for member in slots]
+    unknown_size = "SIZE" if sb.level <= 0 else sb.size_bytes
+    sizes = [member["data_size"] if member else unknown_size for member in slots]
+    words = ["nbdraid", "serve", "--read-only", "--level", level]
+    words += ["--force"] * (sb.level <= 0 and not all(slots))
+    words += ["--layout", layout] * bool(layout)
+    words += ["--chunk", str(sb.chunk_bytes)] * bool(sb.chunk_bytes and level != "1")
+    for option, values in (("--data-offset", offsets), ("--member-size", sizes)):
+        words += [option, ",".join(map(str, values if len(set(values)) > 1 else values[:1]))]
+    return shlex.join([*words, *(_word(member["path"]) if member else MISSING for member in slots)])

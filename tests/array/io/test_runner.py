@@ -1,0 +1,211 @@
+"""The C runner does to real files what the executor does to memory, and no more than it may."""
+
+import errno
+import os
+import random
+import resource
+import signal
+from contextlib import contextmanager
+
+import pytest
+
+from nbdraid import parity
+from nbdraid.array.io import inline, programs
+from nbdraid.array.io._runner import Program
+from nbdraid.array.io.programs import COMPUTE, READ, WRITE, Span, Step
+from nbdraid.array.state.member import State
+from nbdraid.array.sync import task
+from nbdraid.disk.local.file import create_image, open_file
+from nbdraid.disk.local.pace import Pace
+from tests.support.arrays import CHUNK, GEOMETRIES, REDUNDANT, Rig, geometry_id, random_spans
+
+RAID5 = ("5", 4, "left-symmetric")
+
+
+@pytest.fixture
+def stalls(monkeypatch):
+    """They are only listed, so that a busy machine sends no member to its workers."""
+    seen = []
+    monkeypatch.setattr(Pace, "record", lambda *arguments: seen.append(arguments))
+    return seen
+
+
+@pytest.fixture
+async def on_files(tmp_path, stalls, monkeypatch):
+    monkeypatch.setattr(inline, "COMPILED_FROM_RUN", 1)
+
+    def new_file(size_bytes, name):
+        create_image(tmp_path / name, size_bytes)
+        return open_file(tmp_path / name, read_only=False)
+
+    async def start(geometry=RAID5):
+        rigs.append(await Rig(geometry, disk=new_file).start(fill=True))
+        await rigs[-1].write(0, len(rigs[-1].model))  # now inline, which leaves shapes behind
+        return rigs[-1]
+
+    rigs = []
+    yield start
+    for rig in rigs:
+        await rig.array.abandon()
+
+
+@contextmanager
+def only_in_c():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(inline.Inline, "_run")
+        yield
+
+
+async def stored(rig):
+    size_bytes = rig.roster.slots[0].disk.size_bytes - rig.roster.slots[0].data_offset
+    return [bytes(await member.read(0, size_bytes)) for member in rig.roster.slots]
+
+
+@pytest.mark.parametrize("geometry", [*GEOMETRIES, ("3", 5, "")], ids=geometry_id)
+async def test_it_matches_the_executor(on_files, geometry):
+    quick, slow = await on_files(geometry), await Rig(geometry).start()
+    await slow.array.write(0, bytes(quick.model))
+    chance, size = random.Random(1), len(quick.model)
+
+    for offset, length in random_spans(chance, size, count=100, grains_max=64):
+        quick.model[offset : offset + length] = data = chance.randbytes(length)
+        with only_in_c():
+            assert quick.array.try_write(offset, memoryview(data))
+        await slow.array.write(offset, data)
+    assert await stored(quick) == await stored(slow)
+    if geometry[0] != "0":
+        await quick.array.members.fail(0)
+    for offset, length in random_spans(chance, size, count=100, grains_max=64):
+        with only_in_c():
+            assert quick.array.try_read(offset, memoryview(into := bytearray(length)))
+        assert into == quick.model[offset : offset + length]
+
+
+@pytest.mark.parametrize("geometry", REDUNDANT, ids=geometry_id)
+@pytest.mark.parametrize("can_allocate", [True, False], ids=["image", "like a device"])
+async def test_a_rebuild_goes_inline_after_one_step(on_files, geometry, can_allocate, monkeypatch):
+    monkeypatch.setattr(task, "STEP_MEMBER_BYTES", 5 * CHUNK)
+    rig = await on_files(geometry)
+    before = await stored(rig)
+    await rig.array.members.fail(1)
+    steps, real = [], rig.array.engine.executor.prepare
+    rig.array.engine.executor.prepare = lambda jobs, choose: (
+        steps.extend(jobs) or real(jobs, choose)
+    )
+    disk = rig.new_disk()
+    disk._medium.can_allocate = can_allocate
+    await rig.array.members.add(disk)
+    await rig.settle()
+    assert rig.state == "optimal" and steps
+    assert all(job.stripe * rig.layout.unit_bytes < 5 * CHUNK for job in steps)
+    assert await stored(rig) == before
+
+
+async def test_its_writes_are_counted_and_flushed(on_files):
+    rig = await on_files()
+    await rig.array.flush()
+    before = [(member.reads, member.writes) for member in rig.roster.slots]
+    with only_in_c():
+        await rig.write(0, 512)
+    touched = [member for member in rig.roster.slots if member.unflushed]
+    assert len(touched) == 2
+    for member, (reads, writes) in zip(rig.roster.slots, before, strict=True):
+        assert member.reads - reads == member.writes - writes == (member in touched)
+
+
+async def test_a_fault_injected_later_is_met(on_files):
+    rig = await on_files()
+    await rig.array.members.inject(0, "write-error")
+    await rig.write(0, len(rig.model))
+    assert rig.roster.slots[0].state is State.FAILED
+    await rig.check()
+
+
+async def test_a_member_that_has_shrunk_is_not_written(on_files):
+    rig = await on_files()
+    member = rig.roster.slots[2]
+    os.truncate(member.disk.name, member.data_offset + CHUNK)
+    await rig.write(0, len(rig.model))
+    assert member.state is State.FAILED
+    assert os.path.getsize(member.disk.name) == member.data_offset + CHUNK
+    await rig.check()
+
+
+async def test_a_slow_member_is_noticed_and_left_to_its_workers(on_files, stalls, monkeypatch):
+    monkeypatch.setattr(programs, "STALL_SECONDS", 0.0)
+    rig = await on_files()
+    stalls.clear()
+    with only_in_c():
+        await rig.write(0, 512)
+    assert [length for _, started, ended, length in stalls if started < ended] == [512, 512]
+    stalls[0][0].fast = False
+    assert not rig.array.try_write(0, memoryview(bytes(512)))
+    await rig.check()
+
+
+async def test_a_hole_is_reserved_again_before_it_is_written(on_files):
+    rig = await on_files()
+    await rig.array.zero(0, len(rig.model))
+    with only_in_c(), pytest.raises(AttributeError, match="_run"):
+        rig.array.try_write(0, memoryview(rig.model))
+    await rig.write(0, len(rig.model))
+    await rig.check()
+
+
+async def test_after_a_failed_write_the_others_are_still_made(on_files):
+    rig = await on_files()
+    member, data = rig.roster.slots[0], random.Random(2).randbytes(len(rig.model))
+    with open(member.disk.name, "rb") as read_only:
+        os.dup2(read_only.fileno(), member.disk.fd)
+    with only_in_c():
+        assert not rig.array.try_write(0, memoryview(data))
+    assert member.state is State.FAILED
+    rig.model[:] = data
+    await rig.check()
+
+
+def program(*steps):
+    return Program(parity.KERNEL, memoryview(bytearray(64)), 32, 16, 1e9, (), steps)
+
+
+def test_a_write_that_is_cut_short_is_reported(tmp_path):
+    (tmp_path / "a").write_bytes(bytes(64))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with open(tmp_path / "a", "r+b") as file:
+        spans = Span(True, 0, 8), Span(True, 16, 16)
+        runner = program(Step(WRITE, spans, file.fileno(), size_bytes=64))
+        handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (14, limits[1]))
+        try:
+            mishaps = runner.run(2, memoryview(bytes(range(32))))
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+            signal.signal(signal.SIGXFSZ, handler)
+        assert [mishap[:2] for mishap in mishaps] == [(0, errno.EFBIG)]
+        assert os.pread(file.fileno(), 15, 0) == bytes([0, 0, *range(8), *range(16, 20), 0])
+        for origin in (-1, 41, 2**63 - 1):
+            assert runner.run(origin, memoryview(bytes(32))) is None
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [Step(READ, (Span(True, 1, 32),))],
+        [Step(READ, (Span(False, 64, 1),))],
+        [Step(READ, (Span(False, -1, 1),))],
+        [Step(READ, ())],
+        [Step(READ, (Span(False, 0, 1),) * 513)],
+        [Step(WRITE, (Span(False, 0, 1),)), Step(READ, (Span(False, 0, 1),))],
+        [Step(COMPUTE, (Span(False, 0, 8), Span(True, 0, 4)), outputs=1, coefficients=b"\1")],
+        [Step(COMPUTE, (Span(False, 0, 8), Span(True, 0, 8)), outputs=1, coefficients=b"")],
+    ],
+)
+def test_a_program_that_could_stray_is_refused(steps):
+    with pytest.raises(ValueError):
+        program(*steps)
+
+
+@pytest.mark.parametrize("client", [bytearray(31), bytes(32)])
+def test_a_short_or_read_only_buffer_is_refused(client):
+    with pytest.raises(ValueError, match="too short, or is read-only"):
+        program(Step(READ, (Span(True, 0, 32),))).run(0, memoryview(client))
