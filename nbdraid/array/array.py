@@ -10,10 +10,10 @@ import structlog
 from nbdraid.array.io import holes
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.membership import Membership, refusal
-from nbdraid.array.metadata.writer import Metadata
+from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.state.watchdog import Watchdog
 from nbdraid.array.status.report import Identity, report
-from nbdraid.array.sync.scheduler import Maintenance
+from nbdraid.array.sync.scheduler import Scheduler
 from nbdraid.disk.base import Buffer
 
 log = structlog.get_logger()
@@ -24,7 +24,7 @@ PREFETCH_BYTES_MAX = 32 << 20
 CLOSE_SECONDS = 1
 
 
-class Tenure(Protocol):
+class Ownership(Protocol):
     """How this server stands towards others that could use the members."""
 
     def status(self) -> dict[str, object]: ...
@@ -32,19 +32,19 @@ class Tenure(Protocol):
 
 
 class Array:
-    def __init__(self, engine: Engine, metadata: Metadata | None, identity: Identity) -> None:
+    def __init__(self, engine: Engine, metadata: MetadataWriter | None, identity: Identity) -> None:
         """Without metadata, nothing is recorded and no member can join."""
         self.engine, self.metadata, self.identity = engine, metadata, identity
         self.name, self.read_only = identity.name, engine.read_only
         self.size_bytes, self.stripe_bytes = engine.layout.size_bytes, engine.layout.stripe_bytes
         self.members = Membership(engine, metadata)
-        self.maintenance = Maintenance(engine, metadata, self.members.tend)
+        self.scheduler = Scheduler(engine, metadata, self.members.activate_spares)
         # Bound directly, to spare every request a call.
         self.try_read, self.try_write = engine.inline.try_read, engine.inline.try_write
         self.write, self.flush = engine.write, engine.flush
-        self.tenure: Tenure | None = None
-        # What is known of incomplete images, for the status. It holds until the roster changes.
-        self.remarks: dict[str, object] = {}
+        self.ownership: Ownership | None = None
+        # What is known of incomplete images. It is shown until the member table changes.
+        self.status_overrides: dict[str, object] = {}
         self._watchdog: Watchdog | None = None
         self._sweeper: asyncio.Task[None] | None = None
         self._closing = asyncio.Event()
@@ -52,10 +52,10 @@ class Array:
     def start(
         self, member_timeout_seconds: float, sweep_seconds: float | None, rate_limit_bytes: int
     ) -> None:
-        self._watchdog = Watchdog(self.engine.roster.everyone, member_timeout_seconds)
-        self.maintenance.rate_limit_bytes = rate_limit_bytes
-        handover = self.members.handover
-        self.maintenance.start(handover.resume if handover else None)
+        self._watchdog = Watchdog(self.engine.table.all_members, member_timeout_seconds)
+        self.scheduler.rate_limit_bytes = rate_limit_bytes
+        replacement_notes = self.members.replacement_notes
+        self.scheduler.start(replacement_notes.resume if replacement_notes else None)
         if self.metadata and sweep_seconds:
             self._sweeper = asyncio.create_task(self._sweep(self.metadata, sweep_seconds))
 
@@ -86,29 +86,29 @@ class Array:
                 await self.read(at, min(PREFETCH_STEP_BYTES, end - at))
 
     def set_rate_limit(self, bytes_per_second: int) -> None:
-        self.maintenance.rate_limit_bytes = bytes_per_second
-        self.maintenance.interrupt()
+        self.scheduler.rate_limit_bytes = bytes_per_second
+        self.scheduler.interrupt()
 
     def scrub(self, *, repair: bool = False) -> None:
         """Start a scrub. Its result is the status's `scrub`."""
-        roster, summary = self.engine.roster, "cannot start a scrub"
-        if task := self.maintenance.current():
+        table, summary = self.engine.table, "cannot start a scrub"
+        if task := self.scheduler.current():
             raise refusal(summary, f"a {task.kind} is under way", "try again when that has ended")
-        if not roster.survives or roster.is_stranded:
+        if not table.survives or table.is_dirty_degraded:
             raise refusal(summary, "the array is not whole", "see: nbdraid status")
         if repair and self.read_only:
             raise refusal(summary, "the array is read-only", "leave out --repair")
-        self.maintenance.start_scrub(repair=repair)
+        self.scheduler.start_scrub(repair=repair)
 
     def status(self) -> dict[str, object]:
-        task, scrub = self.maintenance.current(), self.maintenance.last_scrub
-        tenure = self.tenure.status() if self.tenure else {}
-        return report(self.engine.roster, self.identity) | {
-            **({} if self.engine.roster.changes else self.remarks),
-            **tenure,
+        task, scrub = self.scheduler.current(), self.scheduler.last_scrub
+        ownership = self.ownership.status() if self.ownership else {}
+        return report(self.engine.table, self.identity) | {
+            **({} if self.engine.table.changes else self.status_overrides),
+            **ownership,
             "task": task and task.progress(),
             "scrub": scrub and asdict(scrub),
-            "rate_limit": self.maintenance.rate_limit_bytes or None,
+            "rate_limit": self.scheduler.rate_limit_bytes or None,
         }
 
     async def close(self) -> bool:
@@ -123,38 +123,38 @@ class Array:
                 await self.flush()
                 if self.metadata.newest.level > 0:
                     self.metadata.close_for_writes()
-                    await self.engine.settled()
-                    if self.members.handover:
-                        await self.members.handover.note(is_stopped=True)
+                    await self.engine.until_on_record()
+                    if self.members.replacement_notes:
+                        await self.members.replacement_notes.note(is_stopped=True)
             except OSError as error:
                 log.error("the array could not be marked clean", cause=error.strerror)
                 is_clean = False
         await self._close_members(release=is_clean)
         return is_clean
 
-    async def abandon(self) -> None:
+    async def abort(self) -> None:
         """Stop as a crash would: nothing more is written."""
-        for member in self.engine.roster.everyone():
+        for member in self.engine.table.all_members():
             member.on_failure = lambda member: None
             member.fail("the server has stopped")
-        self.engine.roster.changed()
+        self.engine.table.changed()
         await self._stop_tasks()
         await self._close_members()
 
     async def _stop_tasks(self) -> None:
         self._closing.set()
-        await self.maintenance.stop()
+        await self.scheduler.stop()
         if self._sweeper:
             await self._sweeper
 
     async def _close_members(self, *, release: bool = False) -> None:
-        if self.tenure:
-            await self.tenure.end(release=release)
+        if self.ownership:
+            await self.ownership.end(release=release)
         if self._watchdog:
             self._watchdog.stop()
         await self.members.close_all(CLOSE_SECONDS)
 
-    async def _sweep(self, metadata: Metadata, seconds: float) -> None:
+    async def _sweep(self, metadata: MetadataWriter, seconds: float) -> None:
         while not self._closing.is_set():
             with suppress(OSError):  # which a timeout is, too
                 async with asyncio.timeout(seconds):

@@ -10,11 +10,11 @@ import structlog
 
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.metadata.create import wipe_metadata
-from nbdraid.array.metadata.load import load_own
-from nbdraid.array.metadata.replacement import Handover
-from nbdraid.array.metadata.writer import Metadata, Stored
+from nbdraid.array.metadata.load import load_member_metadata
+from nbdraid.array.metadata.replacement import ReplacementNotes
+from nbdraid.array.metadata.writer import MemberMetadata, MetadataWriter
 from nbdraid.array.scan.probe import contents_of, probe, used_bytes
-from nbdraid.array.scan.select import UNCHANGED, ran_apart
+from nbdraid.array.scan.select import UNCHANGED, has_diverged
 from nbdraid.array.state.member import Member, State
 from nbdraid.array.state.member_table import vacancy
 from nbdraid.array.status.report import lost_ranges
@@ -33,21 +33,21 @@ def refusal(summary: str, cause: str, action: str) -> OperatorError:
 
 
 class Membership:
-    def __init__(self, engine: Engine, metadata: Metadata | None) -> None:
-        self._engine, self._roster = engine, engine.roster
+    def __init__(self, engine: Engine, metadata: MetadataWriter | None) -> None:
+        self._engine, self._table = engine, engine.table
         self._metadata = metadata
-        self.handover = Handover(engine.roster, metadata) if metadata else None
+        self.replacement_notes = ReplacementNotes(engine.table, metadata) if metadata else None
         self._closing: dict[Member, asyncio.Task[None]] = {}
         self._joining = asyncio.Lock()
         self.before_writing: Callable[[Disk], Awaitable[None]] | None = None  # to a newcomer
         self.on_dismissal: Callable[[Member], None] = lambda member: None  # by the operator
 
     def at(self, slot: int) -> Member:
-        count = len(self._roster.slots)
+        count = len(self._table.slots)
         if not 0 <= slot < count:
             cause = f"the array has slots 0 to {count - 1}"
             raise refusal(f"there is no slot {slot}", cause, "see the slots with: nbdraid status")
-        return self._roster.slots[slot]
+        return self._table.slots[slot]
 
     def member_bytes(self, slot: int | None = None) -> int:
         """How large a new member must be."""
@@ -55,14 +55,14 @@ class Membership:
         return template.data_offset_bytes + used_bytes(template)
 
     async def fail(self, slot: int, *, force: bool = False) -> None:
-        roster, member = self._roster, self.at(slot)
+        table, member = self._table, self.at(slot)
         if member.state is State.ACTIVE and not force:
             cause = ""
-            if not survives(roster.layout, roster.lost_slots | {slot}):
+            if not survives(table.layout, table.lost_slots | {slot}):
                 cause = "the array has no redundancy left to cover it"
-            elif roster.unsynced and roster.layout.data_units > 1:
+            elif table.unsynced and table.layout.data_units > 1:
                 cause = "a resync is under way, and parity cannot stand in for it until that ends"
-            elif roster.has_bad and lost_ranges(roster, slot) != lost_ranges(roster):
+            elif table.has_bad and lost_ranges(table, slot) != lost_ranges(table):
                 cause = "other members have bad ranges, which only this one makes up for"
             if cause:
                 action = "restore the redundancy first, or add --force to lose data"
@@ -73,8 +73,8 @@ class Membership:
 
     async def remove(self, which: int | str) -> None:
         """Remove a slot's failed member, or by its name a spare."""
-        roster = self._roster
-        named = [member for member in roster.everyone() if member.disk.name == which]
+        table = self._table
+        named = [member for member in table.all_members() if member.disk.name == which]
         if isinstance(which, str) and not named:
             cause = "the array has no member of that name"
             raise refusal(f"cannot remove {which}", cause, "see the members with: nbdraid status")
@@ -82,9 +82,9 @@ class Membership:
         if member.state is State.MISSING:
             cause = "the slot is empty"
             raise refusal(f"cannot remove slot {which}", cause, "fill it with: nbdraid add ARRAY")
-        if self.handover and member in roster.replacements.values():
-            await self.handover.cancel(member)
-        if member.is_live and member in roster.slots:
+        if self.replacement_notes and member in table.replacements.values():
+            await self.replacement_notes.cancel(member)
+        if member.is_live and member in table.slots:
             action = f"run first: nbdraid fail ARRAY {member.slot}; or use: nbdraid replace"
             raise refusal(f"cannot remove {member.disk.name}", "it is in service", action)
         self.on_dismissal(member)
@@ -97,7 +97,7 @@ class Membership:
 
         This is the fence: it returns only when none of that member's writes can land any more.
         """
-        for member in self._roster.everyone():
+        for member in self._table.all_members():
             if member.disk.name == name and member.is_live:
                 cause = f"it is a member already ({member.state})"
                 raise refusal(f"cannot add {name}", cause, "see the members with: nbdraid status")
@@ -123,8 +123,8 @@ class Membership:
                 raise refusal(
                     f"cannot add {disk.name}", cause, "to move a member, use: nbdraid replace"
                 )
-            member = await self._rejoin(disk) or await self._enrol(disk, None, force)
-            self.tend()
+            member = await self._rejoin(disk) or await self._add_spare(disk, None, force)
+            self.activate_spares()
             await self._record()
             return member
 
@@ -136,38 +136,40 @@ class Membership:
 
     async def replace(self, slot: int, disk: Disk | None, *, force: bool = False) -> Member:
         """Copy a slot to a disk, or to a spare. The old member serves until the copy is whole."""
-        roster, old = self._roster, self.at(slot)
+        table, old = self._table, self.at(slot)
         async with self._joining:
             await self._ready_for(disk)
-            if slot in roster.replacements or old.state is State.REBUILDING:
+            if slot in table.replacements or old.state is State.REBUILDING:
                 cause = "a new member is being filled for it already"
                 raise refusal(f"cannot replace slot {slot}", cause, "wait for that to end")
             member = (
-                await self._enrol(disk, slot, force) if disk else next(iter(self.spares()), None)
+                await self._add_spare(disk, slot, force)
+                if disk
+                else next(iter(self.spares()), None)
             )
             if member is None:
                 raise refusal(
                     f"cannot replace slot {slot}", "there is no spare", "name a new member"
                 )
-            if roster.slots[slot].state is State.ACTIVE and slot not in roster.replacements:
-                assert self.handover
-                self.handover.begin(member, slot)
-                await self.handover.note()
-            elif not roster.slots[slot].is_live:
+            if table.slots[slot].state is State.ACTIVE and slot not in table.replacements:
+                assert self.replacement_notes
+                self.replacement_notes.begin(member, slot)
+                await self.replacement_notes.note()
+            elif not table.slots[slot].is_live:
                 self._promote(member, slot)
             await self._record()
             return member
 
     def spares(self) -> list[Member]:
-        return [member for member in self._roster.others if member.state is State.SPARE]
+        return [member for member in self._table.others if member.state is State.SPARE]
 
-    def tend(self) -> None:
+    def activate_spares(self) -> None:
         """Put spares into vacant slots, and let go of members that have lost theirs."""
-        roster = self._roster
-        if self._metadata and roster.survives and not roster.is_stranded:
+        table = self._table
+        if self._metadata and table.survives and not table.is_dirty_degraded:
             for slot, spare in zip(self._vacant_slots(), self.spares(), strict=False):
                 self._promote(spare, slot)
-        for member in roster.others:
+        for member in table.others:
             if not member.is_live:
                 self._close(member)
 
@@ -196,7 +198,7 @@ class Membership:
         log.warning("fault injected", slot=slot, kind=kind)
 
     async def close_all(self, timeout_seconds: float) -> None:
-        for member in self._roster.everyone():
+        for member in self._table.all_members():
             self._close(member)
         await asyncio.wait(self._closing.values(), timeout=timeout_seconds)
 
@@ -212,27 +214,27 @@ class Membership:
 
     def _drop(self, member: Member, reason: str) -> None:
         self._close(member)
-        if member in self._roster.others:
-            self._roster.others.remove(member)
-        elif member.slot is not None and self._roster.slots[member.slot] is member:
-            self._roster.slots[member.slot] = vacancy(member.slot, reason)
-        self._roster.refresh()
+        if member in self._table.others:
+            self._table.others.remove(member)
+        elif member.slot is not None and self._table.slots[member.slot] is member:
+            self._table.slots[member.slot] = vacancy(member.slot, reason)
+        self._table.refresh()
 
     def _vacant_slots(self) -> list[int]:
-        return [slot for slot, member in enumerate(self._roster.slots) if not member.is_live]
+        return [slot for slot, member in enumerate(self._table.slots) if not member.is_live]
 
     def _promote(self, spare: Member, slot: int) -> None:
-        self._roster.others.remove(spare)
+        self._table.others.remove(spare)
         spare.slot, spare.state = slot, State.REBUILDING
-        self._roster.seat(spare)
-        self._roster.changed()
+        self._table.place(spare)
+        self._table.changed()
         log.info("member joined", slot=slot, member=spare.disk.name)
 
     async def _record(self) -> None:
         try:
-            await self._engine.settled()
+            await self._engine.until_on_record()
         except OSError as error:
-            if self._roster.survives:
+            if self._table.survives:
                 raise OperatorError(
                     "the change is in force, but is not yet on the members",
                     cause=error.strerror or str(error),
@@ -240,15 +242,15 @@ class Membership:
                     action="free some space where the members lie",
                 ) from None
 
-    async def _ready_for(self, disk: Disk | None) -> Metadata:
-        roster, summary = self._roster, f"cannot add {disk.name if disk else 'a member'}"
+    async def _ready_for(self, disk: Disk | None) -> MetadataWriter:
+        table, summary = self._table, f"cannot add {disk.name if disk else 'a member'}"
         if self._metadata is None:
             raise refusal(summary, "the array is read-only", "serve it without --read-only")
         await self._record()
-        if not roster.survives:
+        if not table.survives:
             cause = "the array has lost too many members to rebuild from"
             raise refusal(summary, cause, "bring back the last that failed, and restart the server")
-        if roster.is_stranded:
+        if table.is_dirty_degraded:
             cause = "a member failed before the resync had ended, so some parity cannot be trusted"
             raise refusal(summary, cause, "restart the server with --force to accept that parity")
         return self._metadata
@@ -261,21 +263,23 @@ class Membership:
         peers = (
             [self.at(slot)]
             if slot is not None and self.at(slot).is_live
-            else self._roster.carriers()
+            else self._table.data_members()
         )
         blocks = [stored[member].superblock for member in peers] or [self._metadata.newest]
         return min(blocks, key=lambda sb: sb.data_offset_bytes)
 
     def _is_current(self, sb: Superblock) -> bool:
         assert self._metadata
-        stored, live = self._metadata.stored, [m for m in self._roster.everyone() if m.is_live]
+        stored, live = self._metadata.stored, [m for m in self._table.all_members() if m.is_live]
         return any(stored[member].superblock.device_uuid == sb.device_uuid for member in live)
 
-    def _ran_apart(self, sb: Superblock) -> bool:
+    def _has_diverged(self, sb: Superblock) -> bool:
         assert self._metadata
-        current = [self._metadata.stored[member].superblock for member in self._roster.carriers()]
+        current = [
+            self._metadata.stored[member].superblock for member in self._table.data_members()
+        ]
         is_ahead = sb.events > self._metadata.newest.events
-        return is_ahead or ran_apart(sb, current, self._roster.layout)
+        return is_ahead or has_diverged(sb, current, self._table.layout)
 
     async def _rejoin(self, disk: Disk) -> Member | None:
         metadata, sb = self._metadata, (await probe(disk)).superblock
@@ -286,10 +290,10 @@ class Membership:
             disk, slot=sb.role, state=State.REBUILDING, data_offset=sb.data_offset_bytes
         )
         member.bad_entries_max, member.catching_up = sb.bblog_size_bytes // 8, True
-        stored = Stored(sb)
+        stored = MemberMetadata(sb)
         if self.before_writing:
             await self.before_writing(disk)
-        await load_own(member, stored)
+        await load_member_metadata(member, stored)
         await self._record()
         is_partial = sb.features & md.FEATURE_RECOVERY_OFFSET
         if (
@@ -302,7 +306,7 @@ class Membership:
             or sb.size_bytes != metadata.newest.size_bytes
             or sb.data_offset_bytes < metadata.headroom_bytes
             or disk.size_bytes < sb.data_offset_bytes + sb.size_bytes
-            or self._ran_apart(sb)
+            or self._has_diverged(sb)
         ):
             return None
         stored.superblock = replace(sb, dev_number=metadata.free_number())
@@ -310,7 +314,7 @@ class Membership:
         log.info("member rejoined; copying only what changed", slot=member.slot, member=disk.name)
         return member
 
-    async def _enrol(self, disk: Disk, slot: int | None, force: bool) -> Member:
+    async def _add_spare(self, disk: Disk, slot: int | None, force: bool) -> Member:
         """Make the disk a spare."""
         metadata, template, summary = (
             self._metadata,
@@ -327,7 +331,7 @@ class Membership:
         if sb and sb.array_uuid == template.array_uuid:
             if self._is_current(sb):
                 raise refusal(summary, "it is a current member, or a copy of one", "pick another")
-            contents = "data written while it ran apart from this array" * self._ran_apart(sb)
+            contents = "data written while it ran apart from this array" * self._has_diverged(sb)
         if contents and not force:
             raise refusal(summary, f"it holds {contents}", "add --force to overwrite that")
         if self.before_writing:
@@ -348,17 +352,17 @@ class Membership:
         )
         member = Member(disk, slot=None, state=State.SPARE, data_offset=template.data_offset_bytes)
         member.bad_entries_max = template.bblog_size_bytes // 8
-        self._admit(member, Stored(superblock))
+        self._admit(member, MemberMetadata(superblock))
         return member
 
-    def _admit(self, member: Member, stored: Stored) -> None:
+    def _admit(self, member: Member, stored: MemberMetadata) -> None:
         assert self._metadata
-        for earlier in self._roster.everyone():
+        for earlier in self._table.all_members():
             if earlier.disk.name == member.disk.name and not earlier.is_live:
                 self._forget(earlier)
         self._metadata.stored[member] = stored
-        self._roster.seat(member)
-        self._roster.changed()
+        self._table.place(member)
+        self._table.changed()
 
     def _forget(self, member: Member) -> None:
         """Its disk has come back as a new member, and must not be closed under that one."""

@@ -13,7 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Sequence
 from itertools import accumulate
 
-from nbdraid.disk.file_handle import Lane
+from nbdraid.disk.file_handle import FileHandle
 from nbdraid.ranges import Range
 
 Buffer = bytes | bytearray | memoryview
@@ -47,7 +47,7 @@ class Disk(ABC):
             self.write_now(offset, part)
             offset += len(part)
 
-    def lane(self) -> Lane | None:
+    def file_handle(self) -> FileHandle | None:
         """A way round the calls above, if they would do nothing but reach a file."""
         return None
 

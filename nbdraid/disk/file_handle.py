@@ -11,7 +11,7 @@ FOLIO_BYTES = 64 << 10
 Guard = tuple[object, str, object]  # an object, an attribute, and the value that it must have
 
 
-class Lane(NamedTuple):
+class FileHandle(NamedTuple):
     """It may be used on the event loop, while the guards hold, inside `size_bytes`.
 
     Before a write, its granules must be in `reserved`, and the file must still have its size.

@@ -58,13 +58,13 @@ def delay_seconds(flaps: int, attempts: int) -> float:
 
 class Retrier:
     def __init__(self, array: Array, owner: Owner, access: Access) -> None:
-        self._array, self._roster, self.owner = array, array.engine.roster, owner
+        self._array, self._table, self.owner = array, array.engine.table, owner
         self._access = replace(access, allow_unreachable=False)
         self._histories: dict[str, _History] = {}
         self._judged: set[Member] = set()
         self._is_stopping = False
         if not array.read_only:
-            self._roster.listeners.append(self._review)
+            self._table.listeners.append(self._review)
             array.members.on_dismissal = self._dismiss
             self._review()
 
@@ -83,11 +83,11 @@ class Retrier:
                 history.task.cancel()
 
     def _review(self) -> None:
-        claim, everyone = self.owner.claim, self._roster.everyone()
+        claim, all_members = self.owner.claim, self._table.all_members()
         if claim.is_lost:
             return self.stop()
         awaited = set(claim.record.awaited)
-        for member in everyone:
+        for member in all_members:
             if member.is_live or member in self._judged:
                 continue
             if self._is_due(member):
@@ -95,8 +95,8 @@ class Retrier:
                 self._start(member)
             elif member.state is State.FAILED:
                 awaited = {entry for entry in awaited if entry[0] != member.slot}
-        self._judged = {member for member in everyone if not member.is_live}
-        return claim.set_awaited(entry for entry in awaited if entry[0] in self._roster.lost_slots)
+        self._judged = {member for member in all_members if not member.is_live}
+        return claim.set_awaited(entry for entry in awaited if entry[0] in self._table.lost_slots)
 
     def _entry(self, member: Member) -> set[tuple[int, int]]:
         metadata = self._array.metadata
@@ -138,7 +138,7 @@ class Retrier:
         log.info("member will be retried", member=name, seconds=seconds)
         while True:
             await asyncio.sleep(seconds * random.uniform(0.8, 1))
-            if any(m.is_live and m.disk.name == name for m in self._roster.everyone()):
+            if any(m.is_live and m.disk.name == name for m in self._table.all_members()):
                 return  # the operator has added it
             history.attempts += 1
             try:
@@ -154,7 +154,7 @@ class Retrier:
             history.problem, seconds = problem, delay_seconds(history.flaps, history.attempts)
 
     async def _attempt(self, name: str, history: _History) -> None:
-        if not self._roster.survives:
+        if not self._table.survives:
             raise _Hopeless("the array has failed; restart the server when its members are back")
         timeout_seconds = self._access.timeout_seconds
         await self._array.members.release(name, timeout_seconds)
@@ -167,7 +167,7 @@ class Retrier:
             async with asyncio.timeout(timeout_seconds * TIMEOUTS_TO_JOIN):
                 await self._array.members.add(disk)
         finally:
-            if not any(member.disk is disk for member in self._roster.everyone()):
+            if not any(member.disk is disk for member in self._table.all_members()):
                 self._array.members.discard(opened)
 
     async def _identify(self, disk: Disk, history: _History) -> None:
@@ -180,7 +180,7 @@ class Retrier:
         if sb.role == ROLE_SPARE:
             return
         is_awaited = (sb.role, sb.dev_number) in self.owner.claim.record.awaited
-        if not is_awaited or self._roster.slots[sb.role].is_live:
+        if not is_awaited or self._table.slots[sb.role].is_live:
             cause = "its slot has been filled, or it was taken out for another reason"
             raise _Hopeless(f"{cause}; to use it, run: nbdraid add")
         history.slot = sb.role

@@ -37,7 +37,7 @@ class SparseRebuild(Rebuild):
             # Some placements survive and some do not, so no one range describes the loss.
             self._written, self._blank, self._blank_routes = RangeSet([extent]), RangeSet(), {}
 
-    async def stride(self, start: int, limit: int) -> int:
+    async def next_window(self, start: int, limit: int) -> int:
         row = self._written.next_from(self._origin(start), default=self._extent[1])
         return min(self._stripe_at(row) + self.step_stripes * self._stripes_across, limit)
 
@@ -67,8 +67,8 @@ class SparseRebuild(Rebuild):
         if any(route.abandons for route in self._blank_routes.values()):
             for rows in self._blank:
                 self._member.mark_bad(*rows)
-            self.engine.roster.changed()
-            await self.engine.settled()
+            self.engine.table.changed()
+            await self.engine.until_on_record()
         return reads, writes
 
     def _sample_routes(self) -> dict[int, Route]:

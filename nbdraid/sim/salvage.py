@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 from nbdraid.array.io.engine import Engine
-from nbdraid.array.io.executor import Run
+from nbdraid.array.io.executor import Execution
 from nbdraid.array.io.routes import Chooser
 from nbdraid.array.state.jobs import Job, array_ranges, cut
 from nbdraid.ranges import Range
@@ -36,15 +36,15 @@ async def write(engine: Engine, offset: int, data: memoryview, block_bytes: int)
         route = choose(job)
         if route is not None and route.abandons:
             # The server finds this out after its reads, records it, and reads again.
-            engine.abandon([Run(job, route, engine.layout.unit_bytes)])
-            await engine.settled()
+            engine.mark_abandoned_bad([Execution(job, route, engine.layout.unit_bytes)])
+            await engine.until_on_record()
             route = choose(job)
         if route is None:
             lost += _ranges(engine, job)
             continue
         for batch in engine.batches([job]):
             await executor.commit(executor.changes(await executor.prepare(batch, choose)))
-            await engine.settled()
+            await engine.until_on_record()
     return lost
 
 
@@ -75,7 +75,7 @@ def _sort_out(
 def _bands(engine: Engine, jobs: Iterable[Job]) -> Iterator[Job]:
     """Split where a lost range starts or ends, so that all rows of a band fare alike."""
     for job in jobs:
-        for start, end in pairwise(sorted({job.start, job.end} | engine.roster.bad_edges(job))):
+        for start, end in pairwise(sorted({job.start, job.end} | engine.table.bad_edges(job))):
             yield job.part(start, end)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.state.jobs import cut
 from nbdraid.array.state.member import Member, State
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.ranges import Range, RangeSet
 from nbdraid.sim import salvage
 from nbdraid.sim.disk import PAGE_BYTES, WORD, CountingDisk, pages_of
@@ -41,7 +41,7 @@ class Section:
         self._block_bytes = shape.pieces * WORD.size
         self._written_pages: set[int] = set()  # of any member
         members = [self._member(disk, State.ACTIVE) for disk in disks]
-        self._engine = Engine(Roster(layout, members))
+        self._engine = Engine(MemberTable(layout, members))
 
         row_blocks = layout.size_bytes // rows.stop // self._block_bytes
         first = rows.start * (row_blocks // strip) * shape.strip_blocks
@@ -85,18 +85,18 @@ class Section:
         return True
 
     async def fail(self, slot: int) -> None:
-        self._engine.roster.slots[slot].fail("the trace failed it")
-        await self._engine.settled()
+        self._engine.table.slots[slot].fail("the trace failed it")
+        await self._engine.until_on_record()
 
     async def recover(self, slot: int, *, every_row: bool, after_step: Callable[[], None]) -> None:
         """Seat the slot's new disk and fill it. `every_row` gives blank rows no short cut."""
-        engine, roster = self._engine, self._engine.roster
+        engine, table = self._engine, self._engine.table
         state = State.ACTIVE if self._layout.level == "0" else State.REBUILDING
         member = self._member(self._disks[slot], state)
-        roster.seat(member)
-        roster.others.clear()
-        roster.changed()
-        await engine.settled()
+        table.place(member)
+        table.others.clear()
+        table.changed()
+        await engine.until_on_record()
         if state is State.ACTIVE:
             return
         rows = RangeSet([self._extent] if every_row else self._written_rows())
@@ -111,7 +111,7 @@ class Section:
 
     @property
     def _has_lost_data(self) -> bool:
-        return self._engine.roster.has_bad or not self._engine.roster.survives
+        return self._engine.table.has_bad or not self._engine.table.survives
 
     def _written_rows(self) -> Iterator[Range]:
         start, end = self._extent

@@ -55,7 +55,7 @@ class Model:
             elif run.request and self._can_lock(state, run.request):
                 yield Move(self, state, Move.start, actor)
 
-    def mishaps(self, state: State) -> Iterator["Move"]:
+    def errors_and_stalls(self, state: State) -> Iterator["Move"]:
         """Yield the moves that begin with a new fault."""
         losses, kinds = state.losses, self.design.fault_kinds
         faulty = losses.failed | losses.unbuilt | losses.unreadable

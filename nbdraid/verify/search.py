@@ -120,7 +120,7 @@ class _Search:
                 stall = Violation(Property.TERMINATION, "no step can run, so it never ends")
                 return self._tell(self._path(number), stall)
             successors = []
-            for move in chain(moves, self._model.mishaps(state)):
+            for move in chain(moves, self._model.errors_and_stalls(state)):
                 if move.violation:
                     return self._tell(self._path(number), move.violation, [move])
                 successor = numbers.setdefault(after := move.state, len(numbers))
@@ -187,5 +187,5 @@ class _Search:
         )
 
     def _move(self, before: State, after: State) -> Move:
-        moves = chain(self._model.progress(before), self._model.mishaps(before))
+        moves = chain(self._model.progress(before), self._model.errors_and_stalls(before))
         return next(move for move in moves if not move.violation and move.state == after)

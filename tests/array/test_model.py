@@ -58,15 +58,15 @@ class ArrayMachine(RuleBasedStateMachine):
 
     @rule(slot=numbers)
     def fail(self, slot):
-        roster = self.rig.roster
-        slot %= len(roster.slots)
-        if survives(roster.layout, roster.lost_slots | {slot}) and not roster.unsynced:
+        table = self.rig.table
+        slot %= len(table.slots)
+        if survives(table.layout, table.lost_slots | {slot}) and not table.unsynced:
             self.run(self.rig.array.members.fail(slot))
 
     @rule(rejoin=st.booleans(), wait=st.booleans())
     def add(self, rejoin, wait):
         async def add():
-            absent = [member for member in rig.roster.slots if not member.is_live]
+            absent = [member for member in rig.table.slots if not member.is_live]
             if absent:
                 former = [disk for disk in rig.disks if disk.name == absent[0].disk.name]
                 disk = former[0] if rejoin and former else rig.new_disk()

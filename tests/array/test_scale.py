@@ -68,8 +68,8 @@ async def test_rebuild_skips_the_holes_beyond_a_list_of_extents_that_was_cut_sho
 async def test_status_does_not_visit_every_bad_stripe(monkeypatch, bad_slots):
     rig = await Rig(("3", 3, ""), size=32 * MIB).start()
     for slot in bad_slots:
-        rig.roster.slots[slot].mark_bad(0, 16 * MIB)
-    rig.roster.refresh()
+        rig.table.slots[slot].mark_bad(0, 16 * MIB)
+    rig.table.refresh()
     visits = count_calls(monkeypatch, report, "whole_stripe")
     status = rig.array.status()
     assert len(visits) < 2 * report.RANGES_SHOWN_MAX
@@ -83,14 +83,14 @@ async def test_status_does_not_visit_every_bad_stripe(monkeypatch, bad_slots):
 @pytest.mark.parametrize("geometry", [g for g in REDUNDANT if g[0] != "3"], ids=geometry_id)
 async def test_lost_ranges_are_exactly_those_that_give_eio(geometry):
     rig, chance = await Rig(geometry).start(fill=True), random.Random(1)
-    for member in rig.roster.slots:
+    for member in rig.table.slots:
         start = chance.randrange(0, 3 * CHUNK, 512)
         member.mark_bad(start, start + chance.randrange(512, 15 * CHUNK, 512))
         member.mark_bad(16 * CHUNK, 17 * CHUNK)
-    rig.roster.slots[0].mark_bad(0, 16 * CHUNK)
-    rig.roster.changed()
+    rig.table.slots[0].mark_bad(0, 16 * CHUNK)
+    rig.table.changed()
     sectors = await rig.unreadable_sectors()
-    assert sectors and report.lost_ranges(rig.roster) == RangeSet((at, at + 512) for at in sectors)
+    assert sectors and report.lost_ranges(rig.table) == RangeSet((at, at + 512) for at in sectors)
 
 
 async def test_scrub_lets_others_run_while_it_looks_for_the_wrong_member(monkeypatch):
@@ -110,8 +110,8 @@ async def test_a_copy_leaves_little_for_its_last_flush(monkeypatch):
     monkeypatch.setattr(rebuild, "UNFLUSHED_BYTES_MAX", MIB)
     rig = await Rig(RAID5, size=12 * MIB).start(fill=True)
     disk = rig.new_disk()
-    heir, writes_at_flush = await rig.array.members.replace(1, disk), [0]
+    replacement, writes_at_flush = await rig.array.members.replace(1, disk), [0]
     flush = disk.flush
-    disk.flush = lambda: writes_at_flush.append(heir.writes) or flush()
+    disk.flush = lambda: writes_at_flush.append(replacement.writes) or flush()
     await rig.settle()
     assert len(set(writes_at_flush)) >= 4

@@ -52,7 +52,7 @@ def scribble(rig, stripe, cell):
     """Change one cell behind the array's back, as a torn write does."""
     index, base = rig.layout.locate(stripe)
     placement = rig.layout.placements[index]
-    member = rig.roster.slots[placement.slots[cell]]
+    member = rig.table.slots[placement.slots[cell]]
     member.disk.poke(member.data_offset + base + placement.offsets[cell], b"torn" * 128)
 
 

@@ -59,7 +59,7 @@ async def test_a_stale_member_never_wins():
     for slot in (0, 1):
         await rig.array.members.fail(slot)
         await rig.write(0, CHUNK)
-    await rig.array.abandon()
+    await rig.array.abort()
     for disks in permutations(rig.disks):
         for options in MANUAL, FORCE, LOOK:
             assert await contents(disks, options) == rig.model
@@ -73,7 +73,7 @@ async def test_a_stale_member_never_wins():
 async def test_a_failure_is_on_record_before_the_next_write_is_acknowledged():
     rig = await filled(MIRROR)
     await rig.write(0, CHUNK)
-    rig.roster.slots[0].fail("its cable was pulled")
+    rig.table.slots[0].fail("its cable was pulled")
     await rig.write(0, CHUNK)
     assert await contents(rig.disks) == rig.model
     await rig.array.close()
@@ -122,7 +122,7 @@ async def test_members_that_leave_in_turn_are_no_split(geometry):
     """Every disk is offered at each restart, with old copies of those that have been replaced."""
     rig = await filled(geometry)
     for slot in [*range(geometry[1])] * 2:
-        gone = rig.roster.slots[slot].disk
+        gone = rig.table.slots[slot].disk
         await rig.array.members.fail(slot)
         await rig.write(0, CHUNK)
         await rig.restart(crash=True)
@@ -201,7 +201,7 @@ async def test_a_rejoin_copies_everything_once_the_marks_of_its_absence_are_gone
 async def test_a_member_whose_data_starts_inside_the_journal_is_laid_out_anew():
     rig = await filled(RAID5, "journal")
     await rig.array.members.fail(1)
-    disk, start = rig.disks[1], rig.roster.slots[0].data_offset
+    disk, start = rig.disks[1], rig.table.slots[0].data_offset
     disk.poke(start // 2, disk.peek(start, 4 * REGION))
     rewrite_superblock(disk, data_offset_bytes=start // 2)
     await come_back(rig, disk)
@@ -223,11 +223,11 @@ async def test_a_spare_whose_number_was_given_away_is_left_out():
     rig = await filled(RAID5)
     earlier = [disk.copy() for disk in rig.disks]
     await rig.array.members.add(forgotten := rig.new_disk())
-    await rig.array.abandon()  # as if only the spare's own superblock had been written
+    await rig.array.abort()  # as if only the spare's own superblock had been written
     rig.array = await assemble(earlier, MANUAL)
     await rig.array.members.add(spare := rig.new_disk())
     await rig.restart([*earlier, forgotten, spare])
-    states = {member.disk.name: member.state for member in rig.roster.others}
+    states = {member.disk.name: member.state for member in rig.table.others}
     assert states == {spare.name: State.SPARE, forgotten.name: State.STALE}
     await rig.array.close()
 
@@ -238,12 +238,12 @@ async def test_a_crash_between_the_superblocks_of_two_newcomers():
             await asyncio.sleep(0)
 
     rig = await filled(("5", 4, ""), disk=Filmed)
-    array, heir, blank = rig.array, rig.new_disk(), rig.new_disk()
+    array, replacement, blank = rig.array, rig.new_disk(), rig.new_disk()
     await array.members.fail(3)
     array.set_rate_limit(1)
-    await array.members.replace(2, heir)
+    await array.members.replace(2, replacement)
     await let_all_run()  # the copy is whole, and rests before it takes the slot
-    frames = film([*rig.disks[:3], heir, blank])
+    frames = film([*rig.disks[:3], replacement, blank])
     async with array.engine.locks.hold(0, 1, exclusive=True):  # so that one record has both
         array.set_rate_limit(0)
         await let_all_run()

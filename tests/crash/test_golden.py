@@ -51,9 +51,9 @@ async def test_golden_members_open(name, read_only):
     assert array.size_bytes == len(data)
     assert await read_sectors(array, 0, len(expected)) == expected
     if not read_only and status["state"] != "degraded":
-        await array.maintenance.idle()
+        await array.scheduler.idle()
         array.scrub()
-        await array.maintenance.idle()
+        await array.scheduler.idle()
         assert array.status()["scrub"]["mismatches"] == 0
         await array.members.fail(2, force=bool(lost))
         assert await read_sectors(array, 0, len(expected)) == expected

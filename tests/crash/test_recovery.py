@@ -40,7 +40,7 @@ async def crashed_in_second_region(consistency="bitmap"):
     await rig.write(SPAN, CHUNK)
     await rig.array.flush()
     scribble(rig, STRIPES, PARITY)
-    await rig.array.abandon()
+    await rig.array.abort()
     return rig
 
 
@@ -72,7 +72,7 @@ async def test_force_is_needed_only_once():
     rig = await crashed_in_second_region()
     array = await assemble(rig.disks[:3], FORCE)
     data = await array.read(0, array.size_bytes)
-    await array.abandon()
+    await array.abort()
     assert await contents(rig.disks[:3]) == data
 
 
@@ -94,7 +94,7 @@ async def test_sweeps_unmark_an_idle_region_and_keep_a_busy_one():
     for _ in range(3):
         await rig.write(2 * SPAN, CHUNK)
         await rig.array.metadata.sweep()
-    await rig.array.abandon()
+    await rig.array.abort()
     assert f"bytes {2 * SPAN}-{3 * SPAN - 1} " in (await refusal_of(rig.disks[1:])).cause
 
 
@@ -103,8 +103,8 @@ async def test_an_idle_array_is_marked_clean():
     await rig.write(0, CHUNK)
     for _ in range(2):
         await rig.array.metadata.sweep()
-    await rig.array.engine.settled()
-    await rig.array.abandon()
+    await rig.array.engine.until_on_record()
+    await rig.array.abort()
     assert await contents(rig.disks[1:]) == rig.model
 
 
@@ -119,7 +119,7 @@ async def test_a_degraded_array_journals_under_the_bitmap_policy():
     await rig.array.members.fail(0)
     await rig.write(CHUNK, CHUNK)
     scribble(rig, 0, 1)
-    await rig.array.abandon()
+    await rig.array.abort()
     assert await contents(rig.disks[1:3]) == rig.model
 
 
@@ -127,7 +127,7 @@ async def test_a_degraded_array_journals_under_the_bitmap_policy():
 async def test_the_journal_is_not_replayed_over_what_md_wrote(updated):
     rig = await filled(RAID5, "journal")
     await rig.write(0, CHUNK)
-    await rig.array.abandon()
+    await rig.array.abort()
     for disk in rig.disks[:updated]:
         rewrite_superblock(disk, tag=0)
     scribble(rig, 0, 0)
@@ -136,7 +136,7 @@ async def test_the_journal_is_not_replayed_over_what_md_wrote(updated):
     for _ in range(2):  # nor does it come back with our next tag
         rig.array = await assemble(rig.disks, MANUAL)
         await rig.check()
-        await rig.array.abandon()
+        await rig.array.abort()
 
 
 @pytest.mark.parametrize("marked", range(3))
@@ -153,9 +153,9 @@ async def test_md_finds_flushed_data_in_place_at_every_moment_of_a_replay():
     for offset, length in (0, 3 * CHUNK), (512, 2 * CHUNK), (CHUNK, 100):
         await rig.write(offset, length)
     await rig.array.flush()
-    await rig.array.abandon()
+    await rig.array.abort()
     frames = film(rig.disks)
-    await (await assemble(rig.disks, MANUAL)).abandon()
+    await (await assemble(rig.disks, MANUAL)).abort()
     assert len(frames) > 20
     for disks in frames:
         for disk in disks:
@@ -168,8 +168,8 @@ async def test_a_replacement_takes_over_from_a_member_that_fails_in_the_journal(
     rig = await filled(RAID5, "journal", size=6 * 1024 * KIB, disk=Filmed)
     await rig.write(0, 3 * CHUNK)
     rig.array.set_rate_limit(1)  # the copy rests after its first step
-    old, heir = rig.disks[0], await rig.array.members.replace(0, rig.new_disk())
-    while not heir.rebuilt_stripes:
+    old, replacement = rig.disks[0], await rig.array.members.replace(0, rig.new_disk())
+    while not replacement.rebuilt_stripes:
         await asyncio.sleep(0)
 
     def fail(*_, **__):
@@ -177,25 +177,25 @@ async def test_a_replacement_takes_over_from_a_member_that_fails_in_the_journal(
 
     before, old.write, frames = rig.model[:CHUNK], fail, film(rig.disks[1:])
     await rig.write(0, CHUNK)
-    assert rig.roster.slots[0] is heir
-    await rig.array.abandon()
+    assert rig.table.slots[0] is replacement
+    await rig.array.abort()
     for disks in frames:
         rig.array = await assemble(disks, MANUAL)
         assert await rig.read(0, CHUNK) in (before, rig.model[:CHUNK])
         assert await rig.read(CHUNK, 2 * CHUNK) == rig.model[CHUNK : 3 * CHUNK]
         await rig.settle()
         assert (await rig.scrub())["mismatches"] == 0
-        await rig.array.abandon()
+        await rig.array.abort()
 
 
 async def test_a_member_whose_log_has_rotted_is_left_out():
     rig = await filled(RAID5, "journal")
     for _ in range(2):
         await rig.write(0, 3 * CHUNK)
-    await rig.array.abandon()
+    await rig.array.abort()
     rig.disks[1].poke(JOURNAL_OFFSET + 600, b"rot")
     rig.array = await assemble(rig.disks, MANUAL)
-    member = rig.roster.slots[1]
+    member = rig.table.slots[1]
     assert (member.state, member.reason) == (State.FAILED, "its journal is damaged")
     await rig.check()
     await rig.array.close()

@@ -48,7 +48,7 @@ async def judge(state, layout, random):
             return "too few members"
         require(not state.is_protected, f"it needs force: {refusal}")
         return await _judge_forced(state, disks, refusal, random)
-    lost = array.engine.roster.lost_slots
+    lost = array.engine.table.lost_slots
     require(lost <= state.lost, f"it has dropped slots {set(lost - state.lost)} for no reason")
     sectors = await _read_all(array)
     wrong = state.promise.wrong(sectors)
@@ -69,7 +69,7 @@ async def _judge_forced(state, disks, refusal, random):
     array = await assemble(disks, replace(OPTIONS, read_only=True, force=True))
     at_risk = RangeSet((r["offset"], r["offset"] + r["length"]) for r in array.status()["at_risk"])
     require(describe_ranges(at_risk) in refusal.cause, "the refusal does not list the ranges")
-    require(array.engine.roster.lost_slots <= state.lost, "it has dropped a slot for no reason")
+    require(array.engine.table.lost_slots <= state.lost, "it has dropped a slot for no reason")
     sectors = await _read_all(array)
     await array.close()
     require(not any(disk.changes for disk in disks), "a read-only array has written")
@@ -84,14 +84,14 @@ async def _judge_forced(state, disks, refusal, random):
 
 async def _judge_redundancy(array, sectors, promise, random):
     """After recovery the members agree, so it makes no difference which of them are read."""
-    roster = array.engine.roster
-    await array.maintenance.idle()
-    require(not roster.unsynced and not roster.is_rebuilding, "recovery has not ended")
+    table = array.engine.table
+    await array.scheduler.idle()
+    require(not table.unsynced and not table.is_rebuilding, "recovery has not ended")
     array.scrub()
-    await array.maintenance.idle()
-    require(not array.maintenance.last_scrub.mismatches, array.maintenance.last_scrub)
-    members = roster.carriers()
-    spareable = [m for m in members if survives(roster.layout, roster.lost_slots | {m.slot})]
+    await array.scheduler.idle()
+    require(not array.scheduler.last_scrub.mismatches, array.scheduler.last_scrub)
+    members = table.data_members()
+    spareable = [m for m in members if survives(table.layout, table.lost_slots | {m.slot})]
     if spareable:
         await array.members.fail(random.choice(spareable).slot, force=bool(promise.fragile))
     changed = [

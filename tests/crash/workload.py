@@ -62,15 +62,15 @@ class Life:
             if not self.done:
                 raise
             return self._witness()
-        self._roster = self._array.engine.roster
-        self._roster.listeners.append(self._observe)
+        self._table = self._array.engine.table
+        self._table.listeners.append(self._observe)
         self._phase = "serving"
         if random.random() < 0.3:
             await self._learn_contents()
         clients = [self._client(random.randint(2, 14)) for _ in range(random.randint(1, 3))]
         await asyncio.gather(*clients, self._operator(), self._sweeper())
         if random.random() < 0.3:
-            await self._array.maintenance.idle()
+            await self._array.scheduler.idle()
         if random.random() < 0.3:
             await self._close()
         self._witness()
@@ -83,13 +83,13 @@ class Life:
         """Redundancy counts from when it is on record, and is gone from the moment of a fault."""
         if self._is_doomed:
             return
-        roster = self._roster
-        carriers = roster.carriers()
-        lost = roster.lost_slots | {m.slot for m in carriers if m.disk.is_broken}
-        slots = {member.disk.name: frozenset([member.slot]) for member in carriers}
-        is_journalling = self._array.identity.consistency == "journal" or bool(roster.lost_slots)
-        is_protected = is_journalling and not roster.unsynced
-        if roster.changes != roster.recorded:
+        table = self._table
+        data_members = table.data_members()
+        lost = table.lost_slots | {m.slot for m in data_members if m.disk.is_broken}
+        slots = {member.disk.name: frozenset([member.slot]) for member in data_members}
+        is_journalling = self._array.identity.consistency == "journal" or bool(table.lost_slots)
+        is_protected = is_journalling and not table.unsynced
+        if table.changes != table.recorded:
             lost |= self._lost
             is_protected &= self._is_protected
             slots = self._slots | {n: s | self._slots.get(n, s) for n, s in slots.items()}
@@ -114,20 +114,20 @@ class Life:
         self.cuts.append(cut)
 
     def _task(self):
-        roster = self._roster
-        tasks = {"resync": roster.unsynced, "rebuild": roster.is_rebuilding}
-        return next((n for n, on in (tasks | {"replace": roster.replacements}).items() if on), None)
+        table = self._table
+        tasks = {"resync": table.unsynced, "rebuild": table.is_rebuilding}
+        return next((n for n, on in (tasks | {"replace": table.replacements}).items() if on), None)
 
     @property
     def _may_give_eio(self):
-        return self._is_doomed or self._roster.is_stranded
+        return self._is_doomed or self._table.is_dirty_degraded
 
     async def _rest(self, seconds_max):
         await asyncio.sleep(self._random.random() * seconds_max)
 
     async def _learn_contents(self):
         """Once recovery has ended and been flushed, no sector may go back to its other value."""
-        await self._array.maintenance.idle()
+        await self._array.scheduler.idle()
         sectors = await self._read(range(len(self._promise.current)))
         self._promise.acknowledge({n: frozenset([v]) for n, v in enumerate(sectors) if v})
         await self._flush()
@@ -137,7 +137,7 @@ class Life:
         if await self._array.close():
             self._observe()
             self._promise.flushed(clock)
-            self._phase, self._is_protected = "closed", not self._roster.unsynced
+            self._phase, self._is_protected = "closed", not self._table.unsynced
 
     # Clients.
 
@@ -222,9 +222,9 @@ class Life:
 
     def _victim(self):
         """A member that the array can spare. One that is being replaced is a favourite."""
-        roster = self._roster
-        members = roster.carriers() + [roster.slots[slot] for slot in roster.replacements] * 4
-        spareable = [m for m in members if survives(roster.layout, self._lost | {m.slot})]
+        table = self._table
+        members = table.data_members() + [table.slots[slot] for slot in table.replacements] * 4
+        spareable = [m for m in members if survives(table.layout, self._lost | {m.slot})]
         return self._random.choice(spareable) if spareable else None
 
     def _new_disk(self):
@@ -255,11 +255,11 @@ class Life:
 
     async def _do_doom(self):
         """The array stops. It owes everything once that member is back, without its cache."""
-        roster = self._roster
-        is_steady = roster.changes == roster.recorded and self._lost == roster.lost_slots
+        table = self._table
+        is_steady = table.changes == table.recorded and self._lost == table.lost_slots
         if is_steady and not self._task() and not self._array.members.spares():
-            member = self._random.choice(roster.carriers())
-            if not survives(roster.layout, self._lost | {member.slot}):
+            member = self._random.choice(table.data_members())
+            if not survives(table.layout, self._lost | {member.slot}):
                 self._is_doomed = member.disk.is_broken = True
         return self._is_doomed
 
@@ -267,7 +267,7 @@ class Life:
         return await self._array.members.add(self._new_disk(), force=True)
 
     async def _do_rejoin(self):
-        live = {member.disk.name for member in self._roster.everyone() if member.is_live}
+        live = {member.disk.name for member in self._table.all_members() if member.is_live}
         if former := [disk for name, disk in self._disks.items() if name not in live]:
             disk = self._random.choice(former)
             await self._array.members.release(disk.name, 10)
@@ -275,7 +275,7 @@ class Life:
             return await self._array.members.add(disk, force=True)
 
     async def _do_replace(self):
-        members, slot = self._array.members, self._random.randrange(len(self._roster.slots))
+        members, slot = self._array.members, self._random.randrange(len(self._table.slots))
         disk = None if members.spares() else self._new_disk()
         return await members.replace(slot, disk, force=True)
 
@@ -284,20 +284,20 @@ class Life:
         return True
 
     async def _do_spoil(self):
-        member = self._random.choice(self._roster.carriers())
+        member = self._random.choice(self._table.data_members())
         offset = self._random.randrange(member.data_offset, member.disk.size_bytes, SECTOR)
         self._weaken(member.slot, offset - member.data_offset, SECTOR)
         member.disk.spoil(offset)
         return member
 
     async def _do_fill(self):
-        member = self._random.choice(self._roster.carriers())
+        member = self._random.choice(self._table.data_members())
         slot, origin = member.slot, member.data_offset
 
         def on_no_space(change):
             if change.start >= origin:
                 self._weaken(slot, change.start - origin, change.end - change.start)
-                per_stripe = self._roster.layout.stripe_bytes // SECTOR
+                per_stripe = self._table.layout.stripe_bytes // SECTOR
                 for stripe in {sector // per_stripe for sector in self._claimed}:
                     self._weaken_stripes(stripe, stripe + 1)  # the rest of the same request
 
@@ -305,10 +305,10 @@ class Life:
         return member
 
     def _weaken(self, slot, offset, length):
-        layout, span = self._roster.layout, (offset, offset + length)
+        layout, span = self._table.layout, (offset, offset + length)
         for stripes in stripes_touching(layout, slot, [span], (0, layout.stripes)):
             self._weaken_stripes(*stripes)
 
     def _weaken_stripes(self, first, beyond):
-        size = self._roster.layout.stripe_bytes
+        size = self._table.layout.stripe_bytes
         self._promise.fragile |= set(sectors_of(first * size, (beyond - first) * size))

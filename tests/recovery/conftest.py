@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.recovery import zoo as recipes
+from tests.recovery import md_arrays as recipes
 
 
 class Zoo:

@@ -165,7 +165,7 @@ async def test_what_we_cannot_keep_up_to_date_is_not_written(zoo, name):
 async def _scribble(members, model, generator):
     """Writes of all sizes and alignments, which the model gets as well."""
     async with opened(members, read_only=False) as result:
-        await result.array.maintenance.idle()
+        await result.array.scheduler.idle()
         for _ in range(12):
             length = generator.choice([1, 512, 5000, 40_000, 200_000])
             offset, data = generator.randrange(len(model) - length), generator.randbytes(length)

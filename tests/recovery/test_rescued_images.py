@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from nbdraid.array.state.member import Member, State
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.status.coverage import loss_of
 from nbdraid.disk.memory import MemoryDisk
 from nbdraid.layout import build_layout
@@ -70,7 +70,7 @@ def test_a_huge_loss_is_counted_and_not_walked():
     layout = build_layout("5", 4, chunk_bytes=64 * KIB, member_bytes=member_bytes)
     members = [Member(MemoryDisk(0), slot=slot, state=State.ACTIVE) for slot in range(3)]
     gaps = {0: RangeSet([(member_bytes // 2, member_bytes)])}
-    loss = loss_of(Roster(layout, members), gaps, trust_unsynced=False)
+    loss = loss_of(MemberTable(layout, members), gaps, trust_unsynced=False)
     assert loss.total_bytes == member_bytes // 2 * 2 * 3 // 4
     assert next(iter(loss.ranges))[0] == layout.size_bytes // 2
 

@@ -58,11 +58,11 @@ async def client(rig, busy, chance):
 
 
 async def misfortune(rig, chance):
-    array, roster = rig.array, rig.roster
-    slot = chance.randrange(len(roster.slots))
-    member = roster.slots[slot]
-    sick = {m.slot for m in roster.slots if m.is_live and getattr(m.disk, "faults", [])}
-    can_spare = survives(roster.layout, roster.lost_slots | sick | {slot}) and not roster.unsynced
+    array, table = rig.array, rig.table
+    slot = chance.randrange(len(table.slots))
+    member = table.slots[slot]
+    sick = {m.slot for m in table.slots if m.is_live and getattr(m.disk, "faults", [])}
+    can_spare = survives(table.layout, table.lost_slots | sick | {slot}) and not table.unsynced
     kind = chance.choice(
         ["fail", "dead", "write-error", "read-error", "add", "add", "replace", "scrub", "sweep"]
     )
@@ -77,9 +77,9 @@ async def misfortune(rig, chance):
         disk = former[0] if former and chance.random() < 0.5 else rig.new_disk()
         await array.members.release(disk.name, 10)
         await array.members.add(disk)
-    elif kind == "replace" and not roster.lost_slots and not roster.replacements:
+    elif kind == "replace" and not table.lost_slots and not table.replacements:
         await array.members.replace(slot, rig.new_disk())
-    elif kind == "scrub" and not array.maintenance.current():
+    elif kind == "scrub" and not array.scheduler.current():
         array.scrub()
     elif kind == "sweep":
         await array.metadata.sweep()
@@ -108,7 +108,7 @@ async def test_soak(geometry, seed):
         await rig.check()
 
     await rig.settle()
-    for _ in rig.roster.lost_slots:
+    for _ in rig.table.lost_slots:
         await rig.array.members.add(rig.new_disk())
     await rig.settle()
     assert rig.state == "optimal" and (await rig.scrub())["mismatches"] == 0

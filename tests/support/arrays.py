@@ -56,7 +56,7 @@ class Rig:
         return self
 
     async def restart(self, disks=None, *, crash=False, options=MANUAL):
-        await (self.array.abandon() if crash else self.array.close())
+        await (self.array.abort() if crash else self.array.close())
         self.array = await assemble(self.disks if disks is None else disks, options)
 
     async def write(self, offset, length):
@@ -88,7 +88,7 @@ class Rig:
 
     async def settle(self):
         """Wait for the background tasks, failing rather than hanging if one is stuck."""
-        idle = asyncio.ensure_future(self.array.maintenance.idle())
+        idle = asyncio.ensure_future(self.array.scheduler.idle())
         while not (await asyncio.wait([idle], timeout=2))[0]:
             task = self.array.status()["task"]
             assert task and not task["waiting_for"], task
@@ -99,8 +99,8 @@ class Rig:
         return self.array.status()["scrub"]
 
     @property
-    def roster(self):
-        return self.array.engine.roster
+    def table(self):
+        return self.array.engine.table
 
     @property
     def state(self):

@@ -18,7 +18,7 @@ from nbdraid.array.io import routes
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.io.executor import Executor
 from nbdraid.array.state.member import Member, State, all_done
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.write_hooks import Retry
 from nbdraid.array.sync.rebuild import Rebuild
 from nbdraid.disk.memory import MemoryDisk
@@ -97,7 +97,7 @@ class Rig:
             )
             for cell, slot in enumerate(self.slots)
         ]
-        self.engine = HeldEngine(Roster(layout, self.members))
+        self.engine = HeldEngine(MemberTable(layout, self.members))
         self.engine.rig = self
         self.tasks = [
             asyncio.create_task(self.serve(actor, run.request))
@@ -154,7 +154,7 @@ class Rig:
         member = None if event.cell is None else self.members[event.cell]
         if kind is Kind.START:
             assert self.release(actor, "lock") or not self.has_work(event.request)
-        elif kind is Kind.PLAN and self.engine.roster.changes == self.engine.roster.recorded:
+        elif kind is Kind.PLAN and self.engine.table.changes == self.engine.table.recorded:
             locks = self.engine.locks
             assert not locks.is_free(0, 1, exclusive=True)
             assert locks.is_free(0, 1, exclusive=False) != is_exclusive(event.request.operation)
@@ -220,8 +220,12 @@ def engine_allows(move, state, is_recording):
 def draw_schedule(model, scenario, generator):
     state, moves, is_recording = model.initial(scenario), [], False
     while choices := [m for m in model.progress(state) if engine_allows(m, state, is_recording)]:
-        mishaps = [m for m in model.mishaps(state) if engine_allows(m, state, is_recording)]
-        move = generator.choice(mishaps if mishaps and generator.random() < 0.2 else choices)
+        errors_and_stalls = [
+            m for m in model.errors_and_stalls(state) if engine_allows(m, state, is_recording)
+        ]
+        move = generator.choice(
+            errors_and_stalls if errors_and_stalls and generator.random() < 0.2 else choices
+        )
         assert move.violation is None
         state = move.state
         moves.append(move)

@@ -13,14 +13,14 @@ from nbdraid.array.array import Array
 from nbdraid.array.assembly.md_journal import refuse_unreplayed
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.metadata.journal import changes_to_replay
-from nbdraid.array.metadata.load import Loaded, load
-from nbdraid.array.metadata.writer import Metadata
-from nbdraid.array.scan.probe import Finding, probe, refuse_unplaced, title_of, why_not_writable
-from nbdraid.array.scan.select import UNCHANGED, Survey, survey
+from nbdraid.array.metadata.load import LoadedArray, load
+from nbdraid.array.metadata.writer import MetadataWriter
+from nbdraid.array.scan.probe import ProbeResult, probe, refuse_unplaced, title_of, why_not_writable
+from nbdraid.array.scan.select import UNCHANGED, Selection, select_members
 from nbdraid.array.state.member import Member, State, all_done
 from nbdraid.array.state.watchdog import Watchdog
 from nbdraid.array.state.write_hooks import Change
-from nbdraid.array.status.report import Identity, describe_ranges, doubtful_ranges, report
+from nbdraid.array.status.report import Identity, at_risk_ranges, describe_ranges, report
 from nbdraid.array.sync.resync import Resync
 from nbdraid.disk.base import Disk
 from nbdraid.disk.filters.patched import PatchedDisk
@@ -39,12 +39,14 @@ class Options:
     rate_limit_bytes: int = 0  # per second and per member, for rebuilds and scrubs; 0: none
 
 
-async def probe_all(disks: Sequence[Disk], timeout_seconds: float) -> list[Finding]:
-    async def within_timeout(disk: Disk) -> Finding:
+async def probe_all(disks: Sequence[Disk], timeout_seconds: float) -> list[ProbeResult]:
+    async def within_timeout(disk: Disk) -> ProbeResult:
         probing = asyncio.ensure_future(probe(disk))
         await asyncio.wait([probing], timeout=timeout_seconds)
         return (
-            probing.result() if probing.done() else Finding(disk, read_error="it does not answer")
+            probing.result()
+            if probing.done()
+            else ProbeResult(disk, read_error="it does not answer")
         )
 
     return list(await asyncio.gather(*map(within_timeout, disks)))
@@ -52,8 +54,8 @@ async def probe_all(disks: Sequence[Disk], timeout_seconds: float) -> list[Findi
 
 async def inspect(disks: Sequence[Disk]) -> dict[str, object]:
     """The status of an array that is not being served."""
-    loaded = await load(survey(await probe_all(disks, Options.member_timeout_seconds)))
-    return report(loaded.roster, _identity(loaded, read_only=False)) | {"serving": False}
+    loaded = await load(select_members(await probe_all(disks, Options.member_timeout_seconds)))
+    return report(loaded.table, _identity(loaded, read_only=False)) | {"serving": False}
 
 
 async def assemble(disks: Sequence[Disk], options: Options | None = None) -> Array:
@@ -62,31 +64,34 @@ async def assemble(disks: Sequence[Disk], options: Options | None = None) -> Arr
     return await assemble_found(await probe_all(disks, options.member_timeout_seconds), options)
 
 
-async def vet(found: Survey, loaded: Loaded, options: Options) -> None:
+async def vet(found: Selection, loaded: LoadedArray, options: Options) -> None:
     """Raise OperatorError if the array must not be started with these options."""
-    refuse_unplaced(found.newest, loaded.roster.lost_slots)
+    refuse_unplaced(found.newest, loaded.table.lost_slots)
     _refuse_unsafe(loaded, options)
-    await refuse_unreplayed(found, loaded.roster, force=options.force)
+    await refuse_unreplayed(found, loaded.table, force=options.force)
 
 
-async def assemble_found(findings: list[Finding], options: Options) -> Array:
+async def assemble_found(findings: list[ProbeResult], options: Options) -> Array:
     """`assemble`, for disks that have been probed."""
-    found = survey(findings, force=options.force)
+    found = select_members(findings, force=options.force)
     members: list[Member] = []
     watchdog = Watchdog(lambda: members, options.member_timeout_seconds)
     try:
         loaded = await load(found, members.append)
         changes = await _read_journal(loaded)
         await vet(found, loaded, options)
-        _explain(loaded, [seat.finding.disk.name for seat in found.seats if seat.forced])
+        _explain(
+            loaded,
+            [assignment.finding.disk.name for assignment in found.assignments if assignment.forced],
+        )
         # A forced look also fills unreadable ranges from parity that may be out of step.
         is_forced_look = options.force and options.read_only
-        loaded.roster.trusts_unsynced = loaded.roster.is_stranded or is_forced_look
+        loaded.table.trusts_unsynced = loaded.table.is_dirty_degraded or is_forced_look
         if options.read_only:
             for member in {change.member for change in changes}:
                 member.disk = PatchedDisk(member.disk)
             await _replay(changes)
-            metadata, engine = None, Engine(loaded.roster, read_only=True)
+            metadata, engine = None, Engine(loaded.table, read_only=True)
         else:
             metadata, engine = await _start_writable(loaded, changes)
     except OSError as error:
@@ -103,7 +108,7 @@ async def assemble_found(findings: list[Finding], options: Options) -> Array:
     return array
 
 
-def _identity(loaded: Loaded, *, read_only: bool) -> Identity:
+def _identity(loaded: LoadedArray, *, read_only: bool) -> Identity:
     newest = loaded.newest
     policy = (
         loaded.control.policy if loaded.bitmap or loaded.control.policy != "bitmap" else "resync"
@@ -118,17 +123,17 @@ def _identity(loaded: Loaded, *, read_only: bool) -> Identity:
     )
 
 
-async def _read_journal(loaded: Loaded) -> list[Change]:
+async def _read_journal(loaded: LoadedArray) -> list[Change]:
     if not loaded.needs_replay:
         return []
-    members = {loaded.stored[m].superblock.dev_number: m for m in loaded.roster.carriers()}
+    members = {loaded.stored[m].superblock.dev_number: m for m in loaded.table.data_members()}
     return await changes_to_replay(members, loaded.control.epoch)
 
 
-def _refuse_unsafe(loaded: Loaded, options: Options) -> None:
-    roster, title = loaded.roster, title_of(loaded.newest)
-    if not roster.survives and not (options.force and options.read_only):
-        absent = [member for member in roster.slots if member.state is not State.ACTIVE]
+def _refuse_unsafe(loaded: LoadedArray, options: Options) -> None:
+    table, title = loaded.table, title_of(loaded.newest)
+    if not table.survives and not (options.force and options.read_only):
+        absent = [member for member in table.slots if member.state is not State.ACTIVE]
         raise OperatorError(
             f"array {title} has too few members to start",
             cause="; ".join(
@@ -140,7 +145,7 @@ def _refuse_unsafe(loaded: Loaded, options: Options) -> None:
             "with: nbdraid serve --read-only --force",
         )
     if not options.read_only:
-        for member in roster.everyone():
+        for member in table.all_members():
             if member.is_live and (why := _why_not_writable(loaded, member)):
                 raise OperatorError(
                     f"cannot write to array {title}",
@@ -148,18 +153,18 @@ def _refuse_unsafe(loaded: Loaded, options: Options) -> None:
                     effect=UNCHANGED,
                     action="serve it with --read-only, and add --overlay FILE to try out changes",
                 )
-    if roster.is_stranded and not options.force:
+    if table.is_dirty_degraded and not options.force:
         raise OperatorError(
             f"array {title} is dirty and degraded",
             cause="it stopped while its parity was not in step, and a member is now missing. "
-            f"That member's data is at risk in bytes {describe_ranges(doubtful_ranges(roster))}",
+            f"That member's data is at risk in bytes {describe_ranges(at_risk_ranges(table))}",
             effect=UNCHANGED,
             action="bring back the missing member. Or look first with --read-only --force, which "
             "writes nothing; or accept the risk with --force",
         )
 
 
-def _why_not_writable(loaded: Loaded, member: Member) -> str | None:
+def _why_not_writable(loaded: LoadedArray, member: Member) -> str | None:
     sb = loaded.stored[member].superblock
     bitmap_start = sb.super_offset_bytes + sb.bitmap_offset_bytes
     is_in_the_way = loaded.bitmap and bitmap_start + loaded.bitmap.header.size_bytes > AREA_OFFSET
@@ -167,19 +172,19 @@ def _why_not_writable(loaded: Loaded, member: Member) -> str | None:
     return why_not_writable(sb) or why
 
 
-def _explain(loaded: Loaded, forced: list[str]) -> None:
-    roster = loaded.roster
-    for member in roster.everyone():
+def _explain(loaded: LoadedArray, forced: list[str]) -> None:
+    table = loaded.table
+    for member in table.all_members():
         if not member.is_live:
             log.warning(
                 "member left out", slot=member.slot, member=member.disk.name, cause=member.reason
             )
     for name in forced:
         log.warning("stale member taken by force; its data may be out of date", member=name)
-    if roster.lost_slots:
-        log.warning("starting degraded", slots=sorted(roster.lost_slots))
-    if roster.is_stranded:
-        log.warning("trusting unsynced parity", at_risk=describe_ranges(doubtful_ranges(roster)))
+    if table.lost_slots:
+        log.warning("starting degraded", slots=sorted(table.lost_slots))
+    if table.is_dirty_degraded:
+        log.warning("trusting unsynced parity", at_risk=describe_ranges(at_risk_ranges(table)))
 
 
 async def _replay(changes: list[Change]) -> None:
@@ -189,9 +194,11 @@ async def _replay(changes: list[Change]) -> None:
         )
 
 
-async def _start_writable(loaded: Loaded, changes: list[Change]) -> tuple[Metadata, Engine]:
-    roster = loaded.roster
-    metadata = Metadata(roster, loaded.stored, loaded.newest, loaded.control, loaded.bitmap)
+async def _start_writable(
+    loaded: LoadedArray, changes: list[Change]
+) -> tuple[MetadataWriter, Engine]:
+    table = loaded.table
+    metadata = MetadataWriter(table, loaded.stored, loaded.newest, loaded.control, loaded.bitmap)
     if loaded.newest.level > 0:
         # Absent members go on record before the replay, which leaves them behind. The second
         # record puts the array two events ahead of any record that only an absent member got.
@@ -200,13 +207,13 @@ async def _start_writable(loaded: Loaded, changes: list[Change]) -> tuple[Metada
             log.info("replaying the journal", changes=len(changes))
             await _replay(changes)
         await metadata.record()
-    engine = Engine(roster, metadata)
-    await engine.settled()
-    if roster.trusts_unsynced:
+    engine = Engine(table, metadata)
+    await engine.until_on_record()
+    if table.trusts_unsynced:
         # Settle on one answer now, so that the trust cannot extend to a member that fails later.
         resync = Resync(engine)
-        while roster.unsynced:
+        while table.unsynced:
             await resync.step()
-        roster.trusts_unsynced = False
-        await engine.settled()
+        table.trusts_unsynced = False
+        await engine.until_on_record()
     return metadata, engine

@@ -11,7 +11,7 @@ from nbdraid.array.array import Array
 from nbdraid.array.assembly.assemble import Options
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.state.member import Member, State
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.status.report import Identity
 from nbdraid.disk.base import Disk
 from nbdraid.errors import OperatorError
@@ -92,7 +92,7 @@ def assemble_stated(
         consistency="none",
         read_only=True,
     )
-    array = Array(Engine(Roster(layout, members), read_only=True), None, identity)
+    array = Array(Engine(MemberTable(layout, members), read_only=True), None, identity)
     array.start(options.member_timeout_seconds, None, options.rate_limit_bytes)
     return array
 

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.scan.probe import title_of
-from nbdraid.array.scan.select import UNCHANGED, Seat, Survey
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.scan.select import UNCHANGED, Assignment, Selection
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.errors import OperatorError
 from nbdraid.ondisk import SECTOR_BYTES
 from nbdraid.ondisk import superblock as md
@@ -27,10 +27,14 @@ _DATA, _PARITY, _FLUSH = range(3)
 Page = tuple[int | None, int]  # None and an array offset; or a parity's number and a member offset
 
 
-async def refuse_unreplayed(found: Survey, roster: Roster, *, force: bool) -> None:
+async def refuse_unreplayed(found: Selection, table: MemberTable, *, force: bool) -> None:
     if not found.newest.features & md.FEATURE_JOURNAL:
         return
-    journals = [seat for seat in found.seats if seat.superblock.role == md.ROLE_JOURNAL]
+    journals = [
+        assignment
+        for assignment in found.assignments
+        if assignment.superblock.role == md.ROLE_JOURNAL
+    ]
     action = "to read the members as they stand, without the last writes, "
     if not journals:
         if force:
@@ -38,7 +42,7 @@ async def refuse_unreplayed(found: Survey, roster: Roster, *, force: bool) -> No
         cause = "its md journal device is missing, and may hold data that the members lack"
         action = f"name that device too; or, {action}add --force"
     else:
-        cause = await _why_unsettled(journals[0], roster)
+        cause = await _why_unsettled(journals[0], table)
         action = (
             "assemble copies of the members and the journal with Linux md, and stop the array; "
             f"or, {action}leave out {journals[0].finding.disk.name} and add --force"
@@ -48,9 +52,9 @@ async def refuse_unreplayed(found: Survey, roster: Roster, *, force: bool) -> No
         raise OperatorError(summary, cause=cause, effect=UNCHANGED, action=action)
 
 
-async def _why_unsettled(journal: Seat, roster: Roster) -> str:
+async def _why_unsettled(journal: Assignment, table: MemberTable) -> str:
     unreplayed = "its md journal was not replayed, and holds data that the members lack"
-    engine = Engine(roster, read_only=True)
+    engine = Engine(table, read_only=True)
     try:
         pages = await _logged_pages(journal)
         if pages is None:
@@ -64,7 +68,7 @@ async def _why_unsettled(journal: Seat, roster: Roster) -> str:
     return ""
 
 
-async def _logged_pages(journal: Seat) -> dict[Page, int] | None:
+async def _logged_pages(journal: Assignment) -> dict[Page, int] | None:
     """Where the journal has its last version of each page. None if there are too many."""
     sb, pages = journal.superblock, dict[Page, int]()
     ring_bytes = sb.data_size_bytes - sb.data_size_bytes % PAGE_BYTES
@@ -108,7 +112,7 @@ async def _stored(engine: Engine, page: Page) -> bytes | None:
     if parity is None:
         return bytes(await engine.read(offset, PAGE_BYTES))
     slot = layout.placements[layout.locate(stripe)[0]].slots[layout.data_units + parity]
-    member = engine.roster.slots[slot]
+    member = engine.table.slots[slot]
     if not member.holds(stripe, offset + PAGE_BYTES):
         return None
     return bytes(await member.load(member.data_offset + offset, PAGE_BYTES))

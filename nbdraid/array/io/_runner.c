@@ -2,7 +2,7 @@
  *
  * `Inline._run` is the reference, and programs.py builds the input. This knows no RAID level.
  * Invariant: nothing is written unless every guard holds, every range is reserved and every read
- * is whole. Once one write has started, all the others are made, and each mishap is reported.
+ * is whole. Once one write has started, all the others are made, and each error or stall is reported.
  */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
@@ -288,7 +288,7 @@ static int execute(Program *self, long long origin, char *client)
     return 1;
 }
 
-static PyObject *mishaps(Program *self)
+static PyObject *errors_and_stalls(Program *self)
 {
     PyObject *found = PyList_New(0);
 
@@ -324,7 +324,7 @@ static PyObject *run_with(Program *self, long long origin, const Py_buffer *clie
     ready = execute(self, origin, client->buf);
     Py_END_ALLOW_THREADS
     self->is_running = 0;
-    return ready ? mishaps(self) : Py_NewRef(Py_False);
+    return ready ? errors_and_stalls(self) : Py_NewRef(Py_False);
 }
 
 static PyObject *program_run(Program *self, PyObject *const *args, Py_ssize_t given)
@@ -347,7 +347,7 @@ static PyMethodDef program_methods[] = {
 };
 
 static PyType_Spec program_spec = {
-    .name = "nbdraid.array.io._runner.Program",
+    .name = "nbdraid.array.io._runner.NativeProgram",
     .basicsize = sizeof(Program),
     .flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_GC,
     .slots = (PyType_Slot[]){{Py_tp_new, program_new},
@@ -360,7 +360,7 @@ static PyType_Spec program_spec = {
 static int fill_module(PyObject *module)
 {
     PyObject *type = PyType_FromSpec(&program_spec);
-    int status = type ? PyModule_AddObjectRef(module, "Program", type) : -1;
+    int status = type ? PyModule_AddObjectRef(module, "NativeProgram", type) : -1;
 
     Py_XDECREF(type);
     return status < 0 ? -1 : PyModule_AddIntMacro(module, SPANS_MAX);

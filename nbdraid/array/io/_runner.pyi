@@ -5,7 +5,7 @@ from nbdraid.disk.file_handle import Guard
 
 SPANS_MAX: int
 
-class Program:
+class NativeProgram:
     def __init__(
         self,
         kernel: object,

@@ -3,7 +3,7 @@
 Invariant: whenever no write holds a stripe, each of its blocks, read directly or reconstructed,
 equals the last value written to it, or gives EIO.
 
-A change to the roster pauses the array: the recorder queues for every stripe, so running
+A change to the member table pauses the array: the recorder queues for every stripe, so running
 operations finish or fail, new ones wait, and all of them plan again once the state is durable.
 Reads carry on if no slot was lost or regained, as when the array is only marked dirty or clean.
 """
@@ -19,15 +19,15 @@ from itertools import pairwise
 
 import structlog
 
-from nbdraid.array.io.executor import Executor, Run
-from nbdraid.array.io.group_commit import Convoys
+from nbdraid.array.io.executor import Execution, Executor
+from nbdraid.array.io.group_commit import GroupCommit
 from nbdraid.array.io.inline import Inline
 from nbdraid.array.io.routes import Routes
 from nbdraid.array.state.jobs import Job, cut, stripes_of, whole_stripe
-from nbdraid.array.state.locks import Hold, StripeLocks
+from nbdraid.array.state.locks import StripeLock, StripeLocks
 from nbdraid.array.state.member import Member, flush_all
-from nbdraid.array.state.member_table import Roster
-from nbdraid.array.state.write_hooks import Ledger, Retry
+from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.write_hooks import Retry, WriteHooks
 from nbdraid.disk.base import Buffer
 from nbdraid.layout import tolerance
 from nbdraid.plan.rules import Operation, is_exclusive
@@ -40,22 +40,22 @@ READ_ERRORS_PER_MINUTE_MAX = 256
 
 class Engine:
     def __init__(
-        self, roster: Roster, ledger: Ledger | None = None, *, read_only: bool = False
+        self, table: MemberTable, hooks: WriteHooks | None = None, *, read_only: bool = False
     ) -> None:
-        self.roster = roster
-        self.layout = roster.layout
-        self.ledger = ledger or Ledger()
+        self.table = table
+        self.layout = table.layout
+        self.hooks = hooks or WriteHooks()
         self.read_only = read_only
         self.locks = StripeLocks()
-        self.routes = Routes(roster)
-        self.executor = Executor(roster, self.ledger)
-        self.inline = Inline(roster, self.routes, self.locks, self.ledger, self.executor, read_only)
-        self._convoys = Convoys(self.locks, self.ledger, self.executor)
+        self.routes = Routes(table)
+        self.executor = Executor(table, self.hooks)
+        self.inline = Inline(table, self.routes, self.locks, self.hooks, self.executor, read_only)
+        self._group_commit = GroupCommit(self.locks, self.hooks, self.executor)
         self.requests = 0  # those that came past the inline path
         self._recorder: asyncio.Task[OSError | None] | None = None
-        self._recorded_lost_slots = roster.lost_slots
+        self._recorded_lost_slots = table.lost_slots
         self._read_errors: dict[Member, deque[float]] = defaultdict(deque)
-        roster.listeners.append(self._start_recorder)
+        table.listeners.append(self._start_recorder)
 
     async def read(self, offset: int, length: int) -> Buffer:
         self.requests += 1
@@ -80,64 +80,64 @@ class Engine:
     async def write(self, offset: int, data: Buffer) -> None:
         self.requests += 1
         start, end = stripes_of(self.layout, offset, len(data))
-        if self._convoys.can_take(len(data)):
+        if self._group_commit.can_take(len(data)):
             changes = self.inline.try_prepare(offset, memoryview(data))
-            if changes and await self._convoys.join(start, end, len(data), changes):
-                return await self.settled()
+            if changes and await self._group_commit.join(start, end, len(data), changes):
+                return await self.until_on_record()
         await self._write(offset, data, start, end)
 
     async def _write(self, offset: int, data: Buffer, start: int, end: int) -> None:
         damaged: list[Job] = []
 
         async def write_locked() -> None:
-            if self.roster.unsynced and not self.roster.is_stranded:
+            if self.table.unsynced and not self.table.is_dirty_degraded:
                 await self.sync_locked(start, end)
             for jobs in self.batches(cut(self.layout, offset, memoryview(data), writing=True)):
                 runs = await self.executor.prepare(jobs, self.routes.write)
-                self.abandon(runs)
+                self.mark_abandoned_bad(runs)
                 await self.executor.commit(self.executor.changes(runs))
                 for run in runs:
                     if run.job.erased:
                         run.job.erased -= {write.cell for write in run.route.writes}
                         damaged.append(run.job)
-            if self.roster.unsynced.overlaps(start, end):
-                self.roster.vouched.add(offset, offset + len(data))
+            if self.table.unsynced.overlaps(start, end):
+                self.table.known_good.add(offset, offset + len(data))
 
         await self.change(start, end, write_locked)
         await self.write_back([job for job in damaged if job.erased])
 
     async def flush(self) -> None:
         if not self.read_only:
-            await flush_all(self.roster.carriers())
-            await self.settled()
+            await flush_all(self.table.data_members())
+            await self.until_on_record()
 
-    def lock(self, operation: Operation, start: int, end: int) -> Hold:
+    def lock(self, operation: Operation, start: int, end: int) -> StripeLock:
         return self.locks.hold(start, end, exclusive=is_exclusive(operation))
 
     async def change(self, start: int, end: int, action: Callable[[], Awaitable[object]]) -> None:
         """Run `action`, which alters these stripes, until it gets through. It may run again."""
         if self.read_only:
             raise OSError(errno.EPERM, "the array is read-only")
-        roster, ledger = self.roster, self.ledger
+        table, hooks = self.table, self.hooks
         while True:
-            await self.settled()
-            if not ledger.is_open_for_writes:
-                ledger.open_for_writes()
+            await self.until_on_record()
+            if not hooks.is_open_for_writes:
+                hooks.open_for_writes()
                 continue
             async with self.lock(Operation.WRITE, start, end):
-                if roster.changes != roster.recorded or not ledger.is_open_for_writes:
+                if table.changes != table.recorded or not hooks.is_open_for_writes:
                     continue
                 try:
-                    async with ledger.intent([(start, end)]):
+                    async with hooks.intent([(start, end)]):
                         await action()
                 except Retry:
                     continue
-            await self.settled()
+            await self.until_on_record()
             return
 
     def batches(self, jobs: Iterable[Job]) -> Iterator[list[Job]]:
         """Group jobs so that no batch takes more memory or journal than its share."""
-        limit, size = self.ledger.batch_bytes, 0
+        limit, size = self.hooks.batch_bytes, 0
         batch: list[Job] = []
         for job in jobs:
             parts = [job]
@@ -154,39 +154,39 @@ class Engine:
         if batch:
             yield batch
 
-    def abandon(self, runs: list[Run]) -> None:
+    def mark_abandoned_bad(self, runs: list[Execution]) -> None:
         """Mark as bad the cells that the runs leave wrong. Commit waits until that is durable."""
         for run in runs:
             job, placement = run.job, self.layout.placements[run.job.placement]
             for cell in run.route.abandons:
                 origin = job.base + placement.offsets[cell]
-                for member in self.roster.writers(placement.slots[cell], job.stripe):
+                for member in self.table.writers(placement.slots[cell], job.stripe):
                     if member.bad.covers(origin + job.start, origin + job.end):
                         continue
                     if not member.mark_bad(origin + job.start, origin + job.end):
                         raise OSError(errno.EIO, "the member's bad-block log is full")
-                    self.roster.changed()
+                    self.table.changed()
 
     async def sync_locked(self, start: int, end: int) -> None:
         """Compute the redundancy of those of these stripes that are unsynced."""
-        roster, jobs = self.roster, []
-        for low, high in roster.unsynced.within(start, end):
+        table, jobs = self.table, []
+        for low, high in table.unsynced.within(start, end):
             jobs += [whole_stripe(self.layout, stripe) for stripe in range(low, high)]
-        state = roster.recorded
+        state = table.recorded
         for batch in self.batches(jobs):
             runs = await self.executor.prepare(batch, self.routes.sync)
-            if roster.changes != state:  # a member has gone, so the stripes may be stranded
+            if table.changes != state:  # a member has gone, so the stripes may be dirty degraded
                 raise Retry
-            self.abandon(runs)
+            self.mark_abandoned_bad(runs)
             await self.executor.commit(self.executor.changes(runs), logged=False)
         self.note_synced(start, end)
 
     def note_synced(self, start: int, end: int) -> None:
-        roster = self.roster
-        if roster.unsynced.overlaps(start, end):
-            roster.unsynced.remove(start, end)
-            if not roster.unsynced:
-                roster.changed()  # from here on the journal can stand in for a resync
+        table = self.table
+        if table.unsynced.overlaps(start, end):
+            table.unsynced.remove(start, end)
+            if not table.unsynced:
+                table.changed()  # from here on the journal can stand in for a resync
 
     async def write_back(self, damaged: list[Job]) -> None:
         """Rewrite the pages that these jobs could not read. The client's request is done."""
@@ -212,7 +212,7 @@ class Engine:
 
     async def restore_locked(self, job: Job) -> bool:
         """Rewrite the job's targets from the other cells. Returns whether all of it could be."""
-        job.targets -= self.roster.failed_cells(job)
+        job.targets -= self.table.failed_cells(job)
         whole = True
         for batch in self.batches([job] if job.targets else []):
             runs = await self.executor.prepare(batch, self.routes.restore)
@@ -221,7 +221,7 @@ class Engine:
         return whole
 
     def _count_read_error(self, slot: int) -> None:
-        member, now = self.roster.slots[slot], time.monotonic()
+        member, now = self.table.slots[slot], time.monotonic()
         recent = self._read_errors[member]
         if len(recent) >= member.errors:  # the error was that of the slot's last holder
             return
@@ -239,14 +239,16 @@ class Engine:
 
     def _can_do_without(self, member: Member, slot: int) -> bool:
         """Whether every stripe would still have redundancy."""
-        roster = self.roster
-        if roster.unsynced or any(other.bad for other in roster.carriers() if other is not member):
+        table = self.table
+        if table.unsynced or any(
+            other.bad for other in table.data_members() if other is not member
+        ):
             return False
-        return tolerance(self.layout, roster.lost_slots | {slot}) > 0
+        return tolerance(self.layout, table.lost_slots | {slot}) > 0
 
-    async def settled(self) -> None:
-        """Wait until the roster is durable. Raises OSError if it cannot be made so."""
-        while self.roster.changes != self.roster.recorded:
+    async def until_on_record(self) -> None:
+        """Wait until the member table is durable. Raises OSError if it cannot be made so."""
+        while self.table.changes != self.table.recorded:
             if error := await asyncio.shield(self._start_recorder()):
                 raise OSError(error.errno, error.strerror)
 
@@ -256,14 +258,14 @@ class Engine:
         return self._recorder
 
     async def _record(self) -> OSError | None:
-        roster = self.roster
-        while roster.changes != roster.recorded:
-            stops_reads = roster.lost_slots != self._recorded_lost_slots
+        table = self.table
+        while table.changes != table.recorded:
+            stops_reads = table.lost_slots != self._recorded_lost_slots
             async with self.locks.hold(0, self.layout.stripes, exclusive=stops_reads):
-                changes, lost_slots = roster.changes, roster.lost_slots
+                changes, lost_slots = table.changes, table.lost_slots
                 try:
-                    await self.ledger.record()
+                    await self.hooks.record()
                 except OSError as error:
                     return error
-                roster.recorded, self._recorded_lost_slots = changes, lost_slots
+                table.recorded, self._recorded_lost_slots = changes, lost_slots
         return None

@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from typing import TypeVar
 
-from nbdraid.array.io.routes import Access, Chooser, Route
+from nbdraid.array.io.routes import CellAccess, Chooser, Route
 from nbdraid.array.state.jobs import NO_DATA, Job
 from nbdraid.array.state.member import Member, Outcome, all_done
-from nbdraid.array.state.member_table import Roster
-from nbdraid.array.state.write_hooks import Change, Ledger, Retry
+from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.write_hooks import Change, Retry, WriteHooks
 from nbdraid.disk.base import Buffer
 from nbdraid.parity import combine
 from nbdraid.plan.rules import Fault, Reaction, react
@@ -24,10 +24,10 @@ from nbdraid.ranges import RangeSet
 SECTOR_BYTES = 512
 
 T = TypeVar("T")
-Piece = tuple[int, int, T]  # offset, length, and what it is for
+Segment = tuple[int, int, T]  # offset, length, and what it is for
 
 
-class Run:
+class Execution:
     """A job with its route and the route's registers."""
 
     __slots__ = ("job", "registers", "route", "unreadable")
@@ -55,7 +55,7 @@ class Run:
             combine(registers[target], [registers[source] for source in sources], coefficients)
 
 
-def neighbours(pieces: list[Piece[T]]) -> Iterator[list[Piece[T]]]:
+def neighbours(pieces: list[Segment[T]]) -> Iterator[list[Segment[T]]]:
     pieces.sort(key=lambda piece: piece[0])
     group = [pieces[0]]
     for before, piece in pairwise(pieces):
@@ -74,15 +74,15 @@ def _halves(job: Job) -> list[Job]:
 
 
 class Executor:
-    def __init__(self, roster: Roster, ledger: Ledger) -> None:
-        self._roster = roster
-        self._ledger = ledger
+    def __init__(self, table: MemberTable, hooks: WriteHooks) -> None:
+        self._table = table
+        self._hooks = hooks
 
     async def prepare(
         self, jobs: list[Job], choose: Chooser, *, uncached: bool = False
-    ) -> list[Run]:
+    ) -> list[Execution]:
         """Read and compute, going round unreadable ranges. Raises EIO if a job has no route."""
-        ready: list[Run] = []
+        ready: list[Execution] = []
         while jobs:
             runs = self._plan(jobs, choose)
             await self._read(runs, uncached)
@@ -96,11 +96,11 @@ class Executor:
                     ready.append(run)
         return ready
 
-    def _plan(self, jobs: list[Job], choose: Chooser) -> list[Run]:
+    def _plan(self, jobs: list[Job], choose: Chooser) -> list[Execution]:
         runs, waiting = [], jobs[::-1]
         while waiting:
             job = waiting.pop()
-            if self._roster.has_bad and (edges := self._roster.bad_edges(job)):
+            if self._table.has_bad and (edges := self._table.bad_edges(job)):
                 rows = sorted({job.start, job.end} | edges)
                 waiting += [job.part(start, end) for start, end in pairwise(rows)]
                 continue
@@ -110,17 +110,17 @@ class Executor:
             elif route is None:
                 raise OSError(errno.EIO, f"stripe {job.stripe} has too few readable members")
             else:
-                runs.append(Run(job, route, self._roster.layout.unit_bytes))
+                runs.append(Execution(job, route, self._table.layout.unit_bytes))
         return runs
 
-    async def _read(self, runs: list[Run], uncached: bool) -> None:
-        wanted: dict[int, list[Piece[tuple[Run, Access]]]] = defaultdict(list)
+    async def _read(self, runs: list[Execution], uncached: bool) -> None:
+        wanted: dict[int, list[Segment[tuple[Execution, CellAccess]]]] = defaultdict(list)
         for run in runs:
             origin, length = run.job.base + run.job.start, run.job.end - run.job.start
             for access in run.route.reads:
                 wanted[access.slot].append((origin + access.offset, length, (run, access)))
         groups = [
-            (self._roster.slots[slot], group)
+            (self._table.slots[slot], group)
             for slot, pieces in wanted.items()
             for group in neighbours(pieces)
         ]
@@ -152,8 +152,8 @@ class Executor:
 
         One read at a time: a disk can take seconds over each, and all have a deadline.
         """
-        placement = self._roster.layout.placements[job.placement]
-        member, found = self._roster.slots[placement.slots[cell]], RangeSet()
+        placement = self._table.layout.placements[job.placement]
+        member, found = self._table.slots[placement.slots[cell]], RangeSet()
         origin = job.base + placement.offsets[cell]
         for row in range(job.start - job.start % step_bytes, job.end, step_bytes):
             start, end = max(row, job.start), min(row + step_bytes, job.end)
@@ -162,11 +162,11 @@ class Executor:
         return found
 
     def changes(
-        self, runs: Iterable[Run], writers: Callable[[int, int], list[Member]] | None = None
+        self, runs: Iterable[Execution], writers: Callable[[int, int], list[Member]] | None = None
     ) -> list[Change]:
         """The writes of prepared runs. `writers` gives the members for a slot and a stripe."""
-        writers = writers or self._roster.writers
-        wanted: dict[Member, list[Piece[memoryview]]] = defaultdict(list)
+        writers = writers or self._table.writers
+        wanted: dict[Member, list[Segment[memoryview]]] = defaultdict(list)
         for run in runs:
             origin, length = run.job.base + run.job.start, run.job.end - run.job.start
             for slot, offset, register, _ in run.route.writes:
@@ -187,10 +187,10 @@ class Executor:
             for member, offset, length, parts in changes
             if (allocate or parts is not None) and not member.is_ready(offset, length)
         )
-        if self._roster.changes != self._roster.recorded:
+        if self._table.changes != self._table.recorded:
             raise Retry
         if logged:
-            async with self._ledger.logged(changes):
+            async with self._hooks.logged(changes):
                 await self._apply(changes, allocate)
         else:
             await self._apply(changes, allocate)
@@ -212,7 +212,7 @@ class Executor:
             elif member.bad and member.bad.overlaps(offset, offset + length):
                 if not member.mark_good(offset, offset + length):
                     refusal = OSError(errno.EIO, "the member's bad-block log is full")
-                self._roster.changed()
+                self._table.changed()
         if refusal:
             raise refusal
 
@@ -225,7 +225,7 @@ class Executor:
             return None
         # Space ran out in spite of the reservation, as it can on copy-on-write storage.
         if member.mark_bad(offset, offset + length):
-            self._roster.changed()
+            self._table.changed()
         else:
             member.fail("it ran out of space, and its bad-block log is full")
         return error

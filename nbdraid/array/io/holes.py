@@ -41,12 +41,12 @@ async def data_stripes(layout: Layout, members: Iterable[Member], start: int, en
 
 async def used_stripes(engine: Engine, start: int, end: int) -> RangeSet:
     """Those of the stripes that may not read as zero."""
-    roster = engine.roster
-    if not roster.survives:
+    table = engine.table
+    if not table.survives:
         return RangeSet([(start, end)])
-    active = [member for member in roster.slots if member.state is State.ACTIVE]
+    active = [member for member in table.slots if member.state is State.ACTIVE]
     found = await data_stripes(engine.layout, active, start, end)
-    for stripes in roster.unsynced.within(start, end) if roster.is_stranded else ():
+    for stripes in table.unsynced.within(start, end) if table.is_dirty_degraded else ():
         found.add(*stripes)
     return found
 
@@ -62,7 +62,7 @@ async def extents(engine: Engine, offset: int, length: int) -> list[tuple[int, b
 
 
 def can_punch(engine: Engine) -> bool:
-    return all(member.disk.zeroes_quickly for member in engine.roster.carriers())
+    return all(member.disk.zeroes_quickly for member in engine.table.data_members())
 
 
 async def zero(engine: Engine, offset: int, length: int, *, allocate: bool, fast: bool) -> None:
@@ -99,7 +99,7 @@ async def trim(engine: Engine, offset: int, length: int) -> None:
 async def _zero_locked(engine: Engine, start: int, end: int, allocate: bool) -> None:
     layout, changes = engine.layout, []
     spans = member_spans(layout, start, end)
-    for member in engine.roster.carriers():
+    for member in engine.table.data_members():
         assert member.slot is not None
         held = spans[member.slot]
         if member.state is State.REBUILDING:

@@ -14,8 +14,8 @@ from nbdraid.array.io.shapes import Shape, Shaper
 from nbdraid.array.state.jobs import NO_CELLS, NO_DATA, Job, cut, stripes_of, whole_stripe
 from nbdraid.array.state.locks import StripeLocks
 from nbdraid.array.state.member import Member, State
-from nbdraid.array.state.member_table import Roster
-from nbdraid.array.state.write_hooks import Change, Ledger
+from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.write_hooks import Change, WriteHooks
 from nbdraid.parity import combine
 
 CACHED_REGISTERS_MAX = 1 << 16
@@ -33,35 +33,35 @@ Runner = Callable[[Shape, int, memoryview], bool]
 class Inline:
     def __init__(
         self,
-        roster: Roster,
+        table: MemberTable,
         routes: Routes,
         locks: StripeLocks,
-        ledger: Ledger,
+        hooks: WriteHooks,
         executor: Executor,
         read_only: bool,
     ) -> None:
-        self._roster, self._routes, self._locks = roster, routes, locks
-        self._ledger, self._executor, self._read_only = ledger, executor, read_only
-        self._layout = layout = roster.layout
+        self._table, self._routes, self._locks = table, routes, locks
+        self._hooks, self._executor, self._read_only = hooks, executor, read_only
+        self._layout = layout = table.layout
         self._unit_bytes, self._stripe_bytes = layout.unit_bytes, layout.stripe_bytes
         self._locate = layout.locate
-        self._shaper = Shaper(roster)
+        self._shaper = Shaper(table)
         stripes = min(SHAPE_BYTES_MAX // layout.stripe_bytes + 2, SHAPE_STRIPES_MAX)
         self._part_bytes = stripes * layout.stripe_bytes
         self._is_periodic = len(layout.zones) == 1
         self._is_padded = layout.stripe_bytes != layout.data_units * layout.unit_bytes
         self.requests = 0
         self._forget()
-        roster.refreshed.append(self._forget)
+        table.refreshed.append(self._forget)
 
     def _forget(self) -> None:
-        roster = self._roster
+        table = self._table
         self._cells: dict[tuple[int, int], tuple[Member | None, int]] = {}
         self._shapes: dict[tuple[object, ...], tuple[Shape, int]] = {}
         self._cached_registers = 0
         # Then a job's route follows from its placement and units alone.
-        self._is_uniform = not (roster.has_bad or roster.unsynced or roster.is_rebuilding)
-        self._may_write = not (self._read_only or roster.has_bad or roster.replacements)
+        self._is_uniform = not (table.has_bad or table.unsynced or table.is_rebuilding)
+        self._may_write = not (self._read_only or table.has_bad or table.replacements)
 
     def try_read(self, offset: int, into: memoryview) -> bool:
         self.requests += 1
@@ -87,7 +87,7 @@ class Inline:
         route = self._routes.read_route(placement, unit, unit, NO_CELLS)
         assert route
         ((slot, offset, _, _),) = route.reads
-        member = self._roster.slots[slot]
+        member = self._table.slots[slot]
         is_sound = member.state is State.ACTIVE and not member.bad
         found = (member if is_sound else None), member.data_offset + offset
         self._cells[placement, unit] = found
@@ -98,7 +98,7 @@ class Inline:
         stripe_bytes = self._stripe_bytes
         start, end = offset // stripe_bytes, (offset + len(data) - 1) // stripe_bytes + 1
         return (
-            self._ledger.permits_inline(start, end)
+            self._hooks.permits_inline(start, end)
             and self._is_clear(start, end)
             and self._serve(offset, data, True, self._run_compiled)
         )
@@ -107,7 +107,7 @@ class Inline:
         """Take a write as far as its commit point. The changes may refer to `data`."""
         changes: list[Change] = []
         is_prepared = (
-            self._ledger.is_open_for_writes
+            self._hooks.is_open_for_writes
             and self._is_clear(*stripes_of(self._layout, offset, len(data)))
             and self._serve(offset, data, True, partial(self._collect, changes))
         )
@@ -115,10 +115,10 @@ class Inline:
 
     def try_rebuild(self, start: int, end: int, slots: frozenset[int]) -> int:
         """Fill these slots' cells in stripes that the caller has locked. Returns how far it got."""
-        roster, layout = self._roster, self._layout
-        is_plain = self._is_periodic and not (roster.has_bad or roster.unsynced)
+        table, layout = self._table, self._layout
+        is_plain = self._is_periodic and not (table.has_bad or table.unsynced)
         step = REBUILD_BYTES // layout.unit_bytes
-        while is_plain and step and start < end and roster.changes == roster.recorded:
+        while is_plain and step and start < end and table.changes == table.recorded:
             (placement, base), count = self._locate(start), min(step, end - start)
             if (found := self._shapes.get(key := (slots, placement, count))) is None:
                 jobs = [whole_stripe(layout, stripe) for stripe in range(start, start + count)]
@@ -129,11 +129,11 @@ class Inline:
         return start
 
     def _is_clear(self, start: int, end: int) -> bool:
-        roster = self._roster
+        table = self._table
         return (
             self._may_write
-            and roster.changes == roster.recorded
-            and (self._is_uniform or not roster.unsynced.overlaps(start, end))
+            and table.changes == table.recorded
+            and (self._is_uniform or not table.unsynced.overlaps(start, end))
             and (not self._locks.holds or self._locks.is_free(start, end, exclusive=True))
         )
 
@@ -225,9 +225,9 @@ class Inline:
             shape.runs += 1
             if shape.runs == COMPILED_FROM_RUN:
                 compiled = shape.compiled = shape.compile()
-        if compiled is None or (mishaps := compiled.program.run(origin, data)) is None:
+        if compiled is None or (errors_and_stalls := compiled.program.run(origin, data)) is None:
             return self._run(shape, origin, data)
-        if mishaps is False:
+        if errors_and_stalls is False:
             return False
         for member, reads, writes in compiled.tallies:
             member.reads += reads
@@ -235,11 +235,11 @@ class Inline:
                 member.writes += writes
                 member.unflushed = True
         whole = True
-        for step, number, started_at, ended_at in mishaps:
-            member, lane, offset, length = compiled.writes[step]
-            lane.note_stall(started_at, ended_at, length)
+        for step, number, started_at, ended_at in errors_and_stalls:
+            member, file_handle, offset, length = compiled.writes[step]
+            file_handle.note_stall(started_at, ended_at, length)
             if number:
-                error = lane.change_error(OSError(number, os.strerror(number)))
+                error = file_handle.change_error(OSError(number, os.strerror(number)))
                 self._leave_behind(member, origin + offset, length, error)
                 whole = False
         return whole

@@ -6,20 +6,20 @@ from itertools import groupby
 from typing import NamedTuple
 
 from nbdraid.array.state.member import Member
-from nbdraid.disk.file_handle import FOLIO_BYTES, GRANULE_SHIFT, Guard, Lane
+from nbdraid.disk.file_handle import FOLIO_BYTES, GRANULE_SHIFT, FileHandle, Guard
 from nbdraid.disk.local.pace import STALL_SECONDS
 from nbdraid.parity import KERNEL
 from nbdraid.plan import Compute
 
 try:
-    from nbdraid.array.io._runner import SPANS_MAX, Program
+    from nbdraid.array.io._runner import SPANS_MAX, NativeProgram
 except ImportError:  # installed without a C compiler
     SPANS_MAX = 0
 
 READ, COMPUTE, WRITE = range(3)
 
 
-class Span(NamedTuple):
+class Extent(NamedTuple):
     is_client: bool  # it lies in the client's buffer, and otherwise in scratch memory
     at: int
     length: int
@@ -35,7 +35,7 @@ class Transfer(NamedTuple):
 
 class Step(NamedTuple):
     action: int
-    spans: tuple[Span, ...]
+    spans: tuple[Extent, ...]
     fd: int = -1
     flags: int = 0
     offset: int = 0
@@ -46,52 +46,78 @@ class Step(NamedTuple):
 
 
 class Compiled(NamedTuple):
-    program: "Program"
+    program: "NativeProgram"
     tallies: tuple[tuple[Member, int, int], ...]  # the reads and writes that a run makes
-    writes: dict[int, tuple[Member, Lane, int, int]]  # by step: where, and the offset and length
+    writes: dict[
+        int, tuple[Member, FileHandle, int, int]
+    ]  # by step: where, and the offset and length
 
 
 def compile_shape(
     scratch: memoryview,
-    spans: list[Span],
+    spans: list[Extent],
     reads: Sequence[Transfer],
     computes: Sequence[Compute],
     writes: Sequence[Transfer],
 ) -> Compiled | None:
-    """`spans` places each register. None unless there is a runner, and all members have lanes."""
+    """`spans` places each register. None without the C extension, or unless all are files."""
     members = dict.fromkeys(transfer.member for transfer in (*reads, *writes))
-    lanes = {member: lane for member in members if (lane := member.disk.lane())}
-    if not SPANS_MAX or KERNEL is None or len(lanes) < len(members):
+    handles = {member: handle for member in members if (handle := member.disk.file_handle())}
+    if not SPANS_MAX or KERNEL is None or len(handles) < len(members):
         return None
     steps, written = [], {}
     for read in reads:
-        lane = lanes[read.member]
+        handle = handles[read.member]
         for offset, parts in _calls(read, spans, read.length):
-            steps.append(Step(READ, parts, lane.fd, lane.read_flags, offset, lane.size_bytes))
+            steps.append(
+                Step(
+                    READ,
+                    parts,
+                    handle.fd,
+                    handle.read_flags,
+                    offset,
+                    handle.size_bytes,
+                )
+            )
     steps += _passes(computes, spans)
     for write in writes:
-        lane = lanes[write.member]
+        handle = handles[write.member]
         for offset, parts in _calls(write, spans, FOLIO_BYTES):
-            written[len(steps)] = write.member, lane, offset, sum(part.length for part in parts)
-            steps.append(Step(WRITE, parts, lane.fd, 0, offset, lane.size_bytes, lane.reserved))
+            written[len(steps)] = (
+                write.member,
+                handle,
+                offset,
+                sum(part.length for part in parts),
+            )
+            steps.append(
+                Step(
+                    WRITE,
+                    parts,
+                    handle.fd,
+                    0,
+                    offset,
+                    handle.size_bytes,
+                    handle.reserved,
+                )
+            )
     if any(len(step.spans) > SPANS_MAX for step in steps):
         return None
     read_counts, write_counts = (Counter(t.member for t in each) for each in (reads, writes))
     guards: list[Guard] = [(member, "disk", member.disk) for member in members]
-    guards += [guard for member in read_counts for guard in lanes[member].read_guards]
-    guards += [guard for member in write_counts for guard in lanes[member].write_guards]
+    guards += [guard for member in read_counts for guard in handles[member].read_guards]
+    guards += [guard for member in write_counts for guard in handles[member].write_guards]
     client_bytes = max((span.at + span.length for span in spans if span.is_client), default=0)
     settings = KERNEL, scratch, client_bytes, GRANULE_SHIFT, STALL_SECONDS
     return Compiled(
-        Program(*settings, tuple(guards), tuple(steps)),
+        NativeProgram(*settings, tuple(guards), tuple(steps)),
         tuple((member, read_counts[member], write_counts[member]) for member in members),
         written,
     )
 
 
 def _calls(
-    transfer: Transfer, spans: list[Span], size_bytes: int
-) -> Iterator[tuple[int, tuple[Span, ...]]]:
+    transfer: Transfer, spans: list[Extent], size_bytes: int
+) -> Iterator[tuple[int, tuple[Extent, ...]]]:
     """The offset and spans of each system call, of about `size_bytes` at most."""
     parts = tuple(spans[register] for register in (transfer.register, *transfer.more))
     offset, count = transfer.offset, len(parts)
@@ -102,7 +128,7 @@ def _calls(
         offset += sum(part.length for part in parts[index : index + count])
 
 
-def _passes(computes: Sequence[Compute], spans: list[Span]) -> Iterator[Step]:
+def _passes(computes: Sequence[Compute], spans: list[Extent]) -> Iterator[Step]:
     """Two sums of the same sources, such as P and Q, take one pass."""
     for sources, group in groupby(computes, key=lambda compute: compute.sources):
         alike = list(group)

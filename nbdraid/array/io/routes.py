@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from nbdraid.array.state.jobs import NO_CELLS, Job, array_ranges
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.layout import Layout
 from nbdraid.plan import (
     Commit,
@@ -29,7 +29,7 @@ SLOWER_SECONDS = 0.0005
 Cells = frozenset[int]
 
 
-class Access(NamedTuple):
+class CellAccess(NamedTuple):
     slot: int
     offset: int  # from the stripe's base
     register: int
@@ -37,9 +37,9 @@ class Access(NamedTuple):
 
 
 class Route(NamedTuple):
-    reads: tuple[Access, ...]
+    reads: tuple[CellAccess, ...]
     computes: tuple[Compute, ...]
-    writes: tuple[Access, ...]
+    writes: tuple[CellAccess, ...]
     registers: int
     abandons: Cells
 
@@ -50,9 +50,9 @@ Chooser = Callable[[Job], Route | None]
 def bind(layout: Layout, placement_index: int, graph: Graph) -> Route:
     placement, program = layout.placements[placement_index], flatten(graph)
 
-    def access(step: Read | Write) -> Access:
+    def access(step: Read | Write) -> CellAccess:
         cell = step.cell
-        return Access(placement.slots[cell], placement.offsets[cell], step.register, cell)
+        return CellAccess(placement.slots[cell], placement.offsets[cell], step.register, cell)
 
     reads, writes = tuple(map(access, program.reads)), tuple(map(access, program.writes))
     registers = max(program.registers, layout.data_units)
@@ -60,9 +60,9 @@ def bind(layout: Layout, placement_index: int, graph: Graph) -> Route:
 
 
 class Routes:
-    def __init__(self, roster: Roster) -> None:
-        self._roster = roster
-        self._layout = roster.layout
+    def __init__(self, table: MemberTable) -> None:
+        self._table = table
+        self._layout = table.layout
         self._is_mirrored = (
             self._layout.data_units == 1 and len(self._layout.placements[0].code) > 1
         )
@@ -74,21 +74,21 @@ class Routes:
         self._check_route = cache(self._plan_check)
 
     def read(self, job: Job) -> Route | None:
-        roster = self._roster
-        erased = roster.failed_cells(job)
-        if job.erased or roster.has_bad or roster.unsynced:
-            erased |= roster.unreadable_cells(job, erased, trust=self._is_vouched(job, erased))
+        table = self._table
+        erased = table.failed_cells(job)
+        if job.erased or table.has_bad or table.unsynced:
+            erased |= table.unreadable_cells(job, erased, trust=self._is_known_good(job, erased))
         if self._is_mirrored:
             erased = self._without_slow_copies(job, erased)
         return self.read_route(job.placement, job.first, job.last, erased)
 
     def write(self, job: Job) -> Route | None:
-        roster = self._roster
-        failed, unreadable = roster.failed_cells(job), NO_CELLS
-        if job.erased or roster.has_bad or roster.unsynced:
-            # A stripe is synced before it is written, unless it is stranded. There, keeping the
-            # parity in step makes the new data right and the old no more doubtful than it was.
-            unreadable = roster.unreadable_cells(job, failed, trust=not job.erased)
+        table = self._table
+        failed, unreadable = table.failed_cells(job), NO_CELLS
+        if job.erased or table.has_bad or table.unsynced:
+            # A stripe is synced before it is written, unless the array is dirty degraded. Then,
+            # updating the parity makes the new data right, and the old no more doubtful.
+            unreadable = table.unreadable_cells(job, failed, trust=not job.erased)
         return self.write_route(job.placement, job.first, job.last, failed, unreadable)
 
     def restore(self, job: Job) -> Route:
@@ -96,15 +96,15 @@ class Routes:
 
     def rebuild(self, slots: Cells, job: Job) -> Route:
         """Fill these slots from the active members. The same route serves for every stripe."""
-        cells, lost_slots = self._layout.placements[job.placement].slots, self._roster.lost_slots
+        cells, lost_slots = self._layout.placements[job.placement].slots, self._table.lost_slots
         targets = frozenset(cell for cell, slot in enumerate(cells) if slot in slots)
         erased = frozenset(cell for cell, slot in enumerate(cells) if slot in lost_slots)
         return self._restore_route(job.placement, targets, erased)
 
     def sync(self, job: Job) -> Route:
         """Rewrite every cell of an unsynced stripe that is not to be trusted."""
-        failed = self._roster.failed_cells(job)
-        doubtful = self._roster.unreadable_cells(job, failed, trust=False)
+        failed = self._table.failed_cells(job)
+        doubtful = self._table.unreadable_cells(job, failed, trust=False)
         return self._restore_route(job.placement, doubtful, failed | doubtful)
 
     def copy(self, job: Job) -> Route:
@@ -118,19 +118,19 @@ class Routes:
         return self._check_route(job.placement, self.erased(job))
 
     def erased(self, job: Job) -> Cells:
-        failed = self._roster.failed_cells(job)
-        return failed | self._roster.unreadable_cells(job, failed, trust=False)
+        failed = self._table.failed_cells(job)
+        return failed | self._table.unreadable_cells(job, failed, trust=False)
 
-    def _is_vouched(self, job: Job, failed: Cells) -> bool:
-        vouched = self._roster.vouched
+    def _is_known_good(self, job: Job, failed: Cells) -> bool:
+        known_good = self._table.known_good
         units = [unit for unit in range(job.first, job.last + 1) if unit in failed]
-        return bool(vouched and units and not job.erased) and all(
-            vouched.covers(*array_ranges(self._layout, job.stripe, unit, job.start, job.end))
+        return bool(known_good and units and not job.erased) and all(
+            known_good.covers(*array_ranges(self._layout, job.stripe, unit, job.start, job.end))
             for unit in units
         )
 
     def _without_slow_copies(self, job: Job, erased: Cells) -> Cells:
-        slots, members = self._layout.placements[job.placement].slots, self._roster.slots
+        slots, members = self._layout.placements[job.placement].slots, self._table.slots
         latencies = {
             cell: members[slot].latency_seconds
             for cell, slot in enumerate(slots)

@@ -10,11 +10,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from nbdraid.array.io.executor import Piece, neighbours
-from nbdraid.array.io.programs import Compiled, Span, Transfer, compile_shape
+from nbdraid.array.io.executor import Segment, neighbours
+from nbdraid.array.io.programs import Compiled, Extent, Transfer, compile_shape
 from nbdraid.array.io.routes import Route
 from nbdraid.array.state.jobs import NO_DATA, Job
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.plan import Compute
 
 _ALIGNMENT_BYTES = 64
@@ -37,18 +37,18 @@ def _fresh(size_bytes: int) -> memoryview:
 
 
 class Shaper:
-    def __init__(self, roster: Roster) -> None:
-        self._roster = roster
+    def __init__(self, table: MemberTable) -> None:
+        self._table = table
         self._scratch = _fresh(1)  # shared by all shapes, since only one runs at a time
 
     def shape(self, routed: list[tuple[Job, Route]]) -> Shape:
         """The client's buffer starts with the lowest byte that any of the jobs touches."""
-        layout, origin = self._roster.layout, routed[0][0].base + routed[0][0].start
+        layout, origin = self._table.layout, routed[0][0].base + routed[0][0].start
         lengths: list[int] = []
         client: dict[int, int] = {}
         computes: list[Compute] = []
-        reads: dict[int, list[Piece[int]]] = defaultdict(list)
-        writes: dict[int, list[Piece[int]]] = defaultdict(list)
+        reads: dict[int, list[Segment[int]]] = defaultdict(list)
+        writes: dict[int, list[Segment[int]]] = defaultdict(list)
         for job, route in routed:
             shift, length, at = len(lengths), job.end - job.start, job.base + job.start - origin
             used = {read.register for read in route.reads} | {c.register for c in route.computes}
@@ -76,22 +76,22 @@ class Shaper:
             partial(compile_shape, self._scratch, spans, *steps),
         )
 
-    def _place(self, lengths: list[int], client: dict[int, int]) -> list[Span]:
+    def _place(self, lengths: list[int], client: dict[int, int]) -> list[Extent]:
         spans, lowest, at = [], min(client.values(), default=0), 0
         for register, length in enumerate(lengths):
             if register in client:
-                spans.append(Span(True, client[register] - lowest, length))
+                spans.append(Extent(True, client[register] - lowest, length))
             else:
-                spans.append(Span(False, at, length))
+                spans.append(Extent(False, at, length))
                 at += length + -length % _ALIGNMENT_BYTES
         if at > len(self._scratch):  # it takes no memory until it is touched
             self._scratch = _fresh(2 * at)
         return spans
 
-    def _transfers(self, by_slot: dict[int, list[Piece[int]]]) -> tuple[Transfer, ...]:
+    def _transfers(self, by_slot: dict[int, list[Segment[int]]]) -> tuple[Transfer, ...]:
         found = []
         for slot, pieces in by_slot.items():
-            member = self._roster.slots[slot]
+            member = self._table.slots[slot]
             for group in neighbours(pieces):
                 offset, length = member.data_offset + group[0][0], sum(piece[1] for piece in group)
                 first, *more = (piece[2] for piece in group)

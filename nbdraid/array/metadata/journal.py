@@ -17,7 +17,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager
 
 from nbdraid.array.state.member import Member, all_done
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.write_hooks import Change, Retry
 from nbdraid.ondisk.control import JOURNAL_OFFSET
 from nbdraid.ondisk.journal import (
@@ -43,15 +43,15 @@ def new_epoch() -> bytes:
 class Journal:
     def __init__(
         self,
-        roster: Roster,
+        table: MemberTable,
         capacity_bytes: int,
         number_of: Callable[[Member], int],
         renew: Callable[[], Awaitable[None]],
     ) -> None:
         self.capacity_bytes = capacity_bytes
         self.epoch = b""
-        self.is_spent = True  # the epoch must change before the roster's next write
-        self._roster = roster
+        self.is_spent = True  # the epoch must change before the member table's next write
+        self._table = table
         self._number_of = number_of
         self._renew = renew  # flushes, makes a new epoch durable, and calls `restart`
         self._heads: Counter[Member] = Counter()
@@ -88,7 +88,7 @@ class Journal:
                 await self._write_group([c for changes, _ in group for c in changes], sizes)
             except Exception as error:
                 if not isinstance(error, Retry):
-                    self._roster.changed()  # ends the epoch, which may hold part of this group
+                    self._table.changed()  # ends the epoch, which may hold part of this group
                 for _, durable in group:
                     if not durable.done():
                         durable.set_exception(error)
@@ -109,13 +109,13 @@ class Journal:
         return group, {member: record_bytes(len(sizes), size) for member, size in sizes.items()}
 
     async def _write_group(self, changes: list[Change], sizes: dict[Member, int]) -> None:
-        roster = self._roster
+        table = self._table
         if any(self._heads[member] + size > self.capacity_bytes for member, size in sizes.items()):
             while self._applying:
                 self._applied.clear()
                 await self._applied.wait()
             await self._renew()
-        if roster.changes != roster.recorded:
+        if table.changes != table.recorded:
             raise Retry
         if max(sizes.values(), default=0) > self.capacity_bytes:
             raise OSError(errno.EIO, "a commit is larger than the journal")

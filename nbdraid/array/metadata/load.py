@@ -1,4 +1,4 @@
-"""Read all of an array's metadata into a roster. Nothing here writes."""
+"""Read all of an array's metadata into a member table. Nothing here writes."""
 
 import os
 from collections.abc import Callable
@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 from nbdraid.array.metadata.bitmap import Bitmap, marked_regions
 from nbdraid.array.metadata.journal import new_epoch
-from nbdraid.array.metadata.writer import Stored
-from nbdraid.array.scan.select import Seat, Survey
+from nbdraid.array.metadata.writer import MemberMetadata
+from nbdraid.array.scan.select import Assignment, Selection
 from nbdraid.array.state.member import Member, State
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Layout, first_stripe_beyond
 from nbdraid.ondisk import FormatError
@@ -32,10 +32,10 @@ BITMAP_BYTES_MAX = 4 << 20
 
 
 @dataclass
-class Loaded:
-    roster: Roster
+class LoadedArray:
+    table: MemberTable
     newest: Superblock
-    stored: dict[Member, Stored]
+    stored: dict[Member, MemberMetadata]
     control: Control  # to write next
     bitmap: Bitmap | None
     needs_replay: bool
@@ -50,44 +50,49 @@ def sync_bytes(layout: Layout, superblock: Superblock) -> int:
     return layout.size_bytes if layout.level == "10" else superblock.size_bytes
 
 
-def new_member(seat: Seat, layout: Layout) -> Member:
-    sb = seat.superblock
+def new_member(assignment: Assignment, layout: Layout) -> Member:
+    sb = assignment.superblock
     member = Member(
-        seat.finding.disk,
-        slot=seat.slot,
-        state=seat.state,
+        assignment.finding.disk,
+        slot=assignment.slot,
+        state=assignment.state,
         data_offset=sb.data_offset_bytes,
-        reason="" if seat.forced else seat.reason,
+        reason="" if assignment.forced else assignment.reason,
     )
     member.bad_entries_max = sb.bblog_size_bytes // 8 if sb.bblog_offset_bytes else 0
-    if seat.state is State.REBUILDING and seat.slot is not None:
+    if assignment.state is State.REBUILDING and assignment.slot is not None:
         member.rebuilt_bytes = sb.recovery_offset_bytes
-        member.rebuilt_stripes = first_stripe_beyond(layout, seat.slot, member.rebuilt_bytes)
+        member.rebuilt_stripes = first_stripe_beyond(layout, assignment.slot, member.rebuilt_bytes)
         member.catching_up = bool(sb.features & md.FEATURE_RECOVERY_BITMAP)
     return member
 
 
-async def load(survey: Survey, watch: Callable[[Member], None] = lambda member: None) -> Loaded:
+async def load(
+    selection: Selection, watch: Callable[[Member], None] = lambda member: None
+) -> LoadedArray:
     """`watch` is told of each member before it is read, so that it can be given a deadline."""
-    newest, layout = survey.newest, survey.layout
-    stored = {new_member(seat, layout): Stored(seat.superblock) for seat in survey.seats}
+    newest, layout = selection.newest, selection.layout
+    stored = {
+        new_member(assignment, layout): MemberMetadata(assignment.superblock)
+        for assignment in selection.assignments
+    }
     for member in stored:
         watch(member)
         if member.is_live:
-            await load_own(member, stored[member])
-    carriers = {m: s for m, s in stored.items() if m.state in (State.ACTIVE, State.REBUILDING)}
-    bitmap = await _load_bitmap(layout, newest, carriers)
-    for member in carriers:
+            await load_member_metadata(member, stored[member])
+    data_members = {m: s for m, s in stored.items() if m.state in (State.ACTIVE, State.REBUILDING)}
+    bitmap = await _load_bitmap(layout, newest, data_members)
+    for member in data_members:
         member.catching_up &= bitmap is not None
 
-    controls = [entry.control for entry in carriers.values() if entry.control]
+    controls = [entry.control for entry in data_members.values() if entry.control]
     control = max(controls, key=lambda c: c.generation, default=None)
     # md zeroes the tag when it writes a superblock, which it does before it writes any data.
     is_ours = control is not None and all(
-        s.superblock.tag == control.tag for s in carriers.values()
+        s.superblock.tag == control.tag for s in data_members.values()
     )
     is_dirty = newest.resync_offset_bytes is not None and newest.level > 0
-    is_forced = any(seat.forced for seat in survey.seats)
+    is_forced = any(assignment.forced for assignment in selection.assignments)
     if control is None or not is_ours or is_forced:
         control = Control(
             array_uuid=newest.array_uuid,
@@ -101,17 +106,19 @@ async def load(survey: Survey, watch: Callable[[Member], None] = lambda member: 
     since = control.journalled_from if control.journalled_from <= newest.events else 0
     control = replace(control, generation=generation, journalled_from=since, bad=())
 
-    roster = Roster(layout, list(stored))
-    for finding, why in survey.unusable:
-        roster.retire(Member(finding.disk, slot=None, state=State.FAILED, reason=why))
+    table = MemberTable(layout, list(stored))
+    for finding, why in selection.unusable:
+        table.retire(Member(finding.disk, slot=None, state=State.FAILED, reason=why))
     if newest.level > 0 and (is_forced or (is_dirty and not since)):
-        roster.unsynced = bitmap.marked_stripes() if bitmap else RangeSet([(0, layout.stripes)])
+        table.unsynced = bitmap.marked_stripes() if bitmap else RangeSet([(0, layout.stripes)])
         if not is_forced:
-            roster.unsynced.remove(0, (newest.resync_offset_bytes or 0) // layout.unit_bytes)
-    return Loaded(roster, newest, stored, control, bitmap, is_dirty and is_ours and not is_forced)
+            table.unsynced.remove(0, (newest.resync_offset_bytes or 0) // layout.unit_bytes)
+    return LoadedArray(
+        table, newest, stored, control, bitmap, is_dirty and is_ours and not is_forced
+    )
 
 
-async def load_own(member: Member, stored: Stored) -> None:
+async def load_member_metadata(member: Member, stored: MemberMetadata) -> None:
     """Read one member's control record and bad ranges. It is failed if those cannot be known."""
     sb, start = stored.superblock, member.data_offset
     if sb.version == "1.2" and start >= DATA_OFFSET_MIN:
@@ -148,7 +155,7 @@ async def load_own(member: Member, stored: Stored) -> None:
 
 
 async def _load_bitmap(
-    layout: Layout, newest: Superblock, carriers: dict[Member, Stored]
+    layout: Layout, newest: Superblock, data_members: dict[Member, MemberMetadata]
 ) -> Bitmap | None:
     """The union of the members' marks: a crash can leave a mark on only some."""
     if not newest.features & md.FEATURE_BITMAP or newest.level <= 0:
@@ -156,7 +163,7 @@ async def _load_bitmap(
     headers: list[BitmapHeader] = []
     marked: set[int] = set()
     template = None
-    for member, stored in carriers.items():
+    for member, stored in data_members.items():
         sb = stored.superblock
         at = sb.super_offset_bytes + sb.bitmap_offset_bytes
         with suppress(OSError, FormatError):

@@ -12,9 +12,9 @@ import zlib
 from contextlib import suppress
 from typing import NamedTuple
 
-from nbdraid.array.metadata.writer import Metadata
+from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.state.member import Member, State
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.ondisk.control import JOURNAL_OFFSET
 
 NOTE_BYTES = 4096
@@ -28,7 +28,7 @@ _BODY = struct.Struct("<16s16sQQI")
 
 
 class Note(NamedTuple):
-    heir_uuid: bytes
+    replacement_uuid: bytes
     old_uuid: bytes
     stripes: int  # copied and flushed
     events: int  # the array's at that time
@@ -46,37 +46,45 @@ def _decode(block: bytes) -> Note | None:
     return Note(*_BODY.unpack(body)) if is_whole else None
 
 
-class Handover:
-    def __init__(self, roster: Roster, metadata: Metadata) -> None:
-        self._roster, self._metadata = roster, metadata
+class ReplacementNotes:
+    def __init__(self, table: MemberTable, metadata: MetadataWriter) -> None:
+        self._table, self._metadata = table, metadata
 
-    def begin(self, heir: Member, slot: int, stripes: int = 0) -> None:
-        roster = self._roster
-        roster.others.remove(heir)
-        heir.slot, heir.state, heir.rebuilt_stripes = slot, State.REBUILDING, stripes
-        roster.replacements[slot] = heir
-        roster.changed()
+    def begin(self, replacement: Member, slot: int, stripes: int = 0) -> None:
+        table = self._table
+        table.others.remove(replacement)
+        replacement.slot, replacement.state, replacement.rebuilt_stripes = (
+            slot,
+            State.REBUILDING,
+            stripes,
+        )
+        table.replacements[slot] = replacement
+        table.changed()
 
     async def note(self, *, is_stopped: bool = False) -> None:
         """`is_stopped`: all is flushed and recorded, and nothing more will be written."""
-        metadata, roster = self._metadata, self._roster
-        for slot, heir in list(roster.replacements.items()):
-            uuids = self._uuid(heir), self._uuid(roster.slots[slot])
-            stripes = heir.rebuilt_stripes if is_stopped else 0
+        metadata, table = self._metadata, self._table
+        for slot, replacement in list(table.replacements.items()):
+            uuids = self._uuid(replacement), self._uuid(table.slots[slot])
+            stripes = replacement.rebuilt_stripes if is_stopped else 0
             note = Note(*uuids, stripes, metadata.newest.events, metadata.control.tag)
-            await self._store(heir, _encode(note))
+            await self._store(replacement, _encode(note))
 
-    async def cancel(self, heir: Member) -> None:
-        await self._store(heir, bytes(NOTE_BYTES))
+    async def cancel(self, replacement: Member) -> None:
+        await self._store(replacement, bytes(NOTE_BYTES))
 
     async def resume(self) -> None:
-        roster = self._roster
-        for spare in [member for member in roster.others if member.state is State.SPARE]:
+        table = self._table
+        for spare in [member for member in table.others if member.state is State.SPARE]:
             note = await self._load(spare)
-            if not note or note.heir_uuid != self._uuid(spare) or spare.state is not State.SPARE:
+            if (
+                not note
+                or note.replacement_uuid != self._uuid(spare)
+                or spare.state is not State.SPARE
+            ):
                 continue
-            for slot, old in enumerate(roster.slots):
-                is_free = old.state is State.ACTIVE and slot not in roster.replacements
+            for slot, old in enumerate(table.slots):
+                is_free = old.state is State.ACTIVE and slot not in table.replacements
                 if is_free and self._uuid(old) == note.old_uuid:
                     self.begin(spare, slot, note.stripes if self._is_untouched(note) else 0)
 

@@ -20,8 +20,8 @@ from dataclasses import dataclass, field, replace
 from nbdraid.array.metadata.bitmap import Bitmap
 from nbdraid.array.metadata.journal import Journal, new_epoch
 from nbdraid.array.state.member import Member, State, all_done, flush_all
-from nbdraid.array.state.member_table import Roster
-from nbdraid.array.state.write_hooks import Change, Ledger, Retry
+from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.write_hooks import Change, Retry, WriteHooks
 from nbdraid.layout import stripe_offset
 from nbdraid.ondisk import SECTOR_BYTES
 from nbdraid.ondisk import superblock as md
@@ -42,7 +42,7 @@ _OWN_FEATURES = (
 
 
 @dataclass
-class Stored:
+class MemberMetadata:
     """What one member's metadata says."""
 
     superblock: Superblock
@@ -58,11 +58,11 @@ class _Snapshot:
     newcomers: list[Member] = field(default_factory=list)
 
 
-class Metadata(Ledger):
+class MetadataWriter(WriteHooks):
     def __init__(
         self,
-        roster: Roster,
-        stored: dict[Member, Stored],
+        table: MemberTable,
+        stored: dict[Member, MemberMetadata],
         newest: Superblock,
         control: Control,
         bitmap: Bitmap | None,
@@ -71,19 +71,19 @@ class Metadata(Ledger):
         self.newest = newest
         self.control = control
         self.bitmap = bitmap
-        self._roster = roster
+        self._table = table
         self._is_redundant = newest.level > 0  # RAID 0 and linear have no state to keep
         self._wants_open = newest.resync_offset_bytes is not None
         self._was_written = False  # since the last sweep
         self._lock = asyncio.Lock()
-        self._unfinished = self._laggards()
+        self._unfinished = self._lagging_superblocks()
         self.is_open_for_writes = not self._is_redundant
         # The journal runs up to here on every member, so no newcomer's data may start earlier.
         self.headroom_bytes = min(member.data_offset for member in self._live())
         capacity_bytes = (self.headroom_bytes - JOURNAL_OFFSET) // PAGE_BYTES * PAGE_BYTES
         if self._is_redundant:
             self.batch_bytes = min(self.batch_bytes, capacity_bytes // 4 // PAGE_BYTES * PAGE_BYTES)
-        self._journal = Journal(roster, capacity_bytes, self.number_of, self._renew_journal)
+        self._journal = Journal(table, capacity_bytes, self.number_of, self._renew_journal)
         if bitmap:
             bitmap.copies = self._bitmap_copies
 
@@ -91,7 +91,7 @@ class Metadata(Ledger):
 
     def open_for_writes(self) -> None:
         self._wants_open = self._was_written = True
-        self._roster.changed()
+        self._table.changed()
 
     def permits_inline(self, start: int, end: int) -> bool:
         self._was_written = True
@@ -123,22 +123,22 @@ class Metadata(Ledger):
     def close_for_writes(self) -> None:
         """Have the next record mark the array clean."""
         self._wants_open = False
-        self._roster.changed()
+        self._table.changed()
 
     async def record(self, *, keep_journal: bool = False) -> None:
         """`keep_journal` is for a crashed array whose log is still to be replayed."""
-        roster = self._roster
+        table = self._table
         async with self._lock:
-            await flush_all(roster.carriers())
+            await flush_all(table.data_members())
             await self._finish_superblocks()
-            if not roster.survives:
+            if not table.survives:
                 # Left unrecorded, so that a restart can take back a member that returns.
                 raise OSError(errno.EIO, "the array has lost too many members")
-            is_open, changes = self._wants_open or keep_journal, roster.changes
-            is_parity_degraded = roster.layout.data_units > 1 and bool(roster.lost_slots)
+            is_open, changes = self._wants_open or keep_journal, table.changes
+            is_parity_degraded = table.layout.data_units > 1 and bool(table.lost_slots)
             wants_journal = self.control.policy == "journal" or is_parity_degraded
-            is_whole = wants_journal and not roster.unsynced and not keep_journal
-            snapshot = self._snapshot({m: m.rebuilt_stripes for m in roster.slots}, is_open)
+            is_whole = wants_journal and not table.unsynced and not keep_journal
+            snapshot = self._snapshot({m: m.rebuilt_stripes for m in table.slots}, is_open)
             events = self.newest.events + 1
             if is_whole and self._is_redundant and not self.control.journalled_from:
                 self._amend(journalled_from=events)
@@ -153,43 +153,43 @@ class Metadata(Ledger):
                 await self._start_epoch(since)
             self.is_journalling = wants_journal
             self.is_open_for_writes = is_open
-            if self.bitmap and not is_open and not roster.lost_slots and changes == roster.changes:
+            if self.bitmap and not is_open and not table.lost_slots and changes == table.changes:
                 self.bitmap.recent.clear()
-                if idle := self.bitmap.idle(roster.unsynced):
+                if idle := self.bitmap.idle(table.unsynced):
                     await self.bitmap.clear(idle, events)
 
     async def sweep(self) -> None:
         """Called every few seconds: unmark idle regions, or mark an idle array clean."""
-        roster, bitmap = self._roster, self.bitmap
+        table, bitmap = self._table, self.bitmap
         if not self._is_redundant or not self.is_open_for_writes:
             return
         was_written, self._was_written = self._was_written, False
         if not was_written and (bitmap is None or bitmap.is_quiet):
             self.close_for_writes()
         elif bitmap:
-            idle = set() if roster.lost_slots else bitmap.idle(roster.unsynced)
+            idle = set() if table.lost_slots else bitmap.idle(table.unsynced)
             bitmap.recent.clear()
             if idle:
                 await self.checkpoint(idle)
 
     async def checkpoint(self, idle: set[int] | None = None) -> None:
         """Record the progress of rebuilds, and unmark `idle`, without pausing the array."""
-        roster = self._roster
+        table = self._table
         async with self._lock:
-            cursors = {member: member.rebuilt_stripes for member in roster.slots}
-            changes = roster.changes
-            await flush_all(roster.carriers())
+            cursors = {member: member.rebuilt_stripes for member in table.slots}
+            changes = table.changes
+            await flush_all(table.data_members())
             await self._finish_superblocks()
-            if not roster.recorded == roster.changes == changes:
+            if not table.recorded == table.changes == changes:
                 return
             await self._store_superblocks(self._snapshot(cursors, self.is_open_for_writes))
-            if self.bitmap and idle and roster.changes == changes and not roster.lost_slots:
+            if self.bitmap and idle and table.changes == changes and not table.lost_slots:
                 await self.bitmap.clear(idle, self.newest.events)
 
     async def _renew_journal(self) -> None:
         async with self._lock:
-            await flush_all(self._roster.carriers())
-            if self._roster.changes != self._roster.recorded:
+            await flush_all(self._table.data_members())
+            if self._table.changes != self._table.recorded:
                 raise Retry
             await self._start_epoch(self.control.journalled_from)
 
@@ -208,16 +208,16 @@ class Metadata(Ledger):
         )
 
     def _live(self) -> list[Member]:
-        return [member for member in self._roster.everyone() if member.is_live]
+        return [member for member in self._table.all_members() if member.is_live]
 
     def _bitmap_copies(self) -> dict[Member, int]:
-        blocks = {member: self.stored[member].superblock for member in self._roster.carriers()}
+        blocks = {member: self.stored[member].superblock for member in self._table.data_members()}
         return {m: sb.super_offset_bytes + sb.bitmap_offset_bytes for m, sb in blocks.items()}
 
-    def _laggards(self) -> dict[Member, Superblock]:
+    def _lagging_superblocks(self) -> dict[Member, Superblock]:
         """The rest of a record that a crash cut short. A member taken by force is no part of it."""
         newest = self.newest
-        blocks = {member: self.stored[member].superblock for member in self._roster.carriers()}
+        blocks = {member: self.stored[member].superblock for member in self._table.data_members()}
         return {
             member: replace(
                 sb,
@@ -231,23 +231,23 @@ class Metadata(Ledger):
         }
 
     def _snapshot(self, cursors: dict[Member, int], is_open: bool) -> _Snapshot:
-        roster, live = self._roster, self._live()
+        table, live = self._table, self._live()
         numbers = {self.number_of(member): member for member in live}
         roles = [role if role >= md.ROLE_MAX else md.ROLE_FAULTY for role in self.newest.roles]
         roles += [md.ROLE_SPARE] * (max(numbers) + 1 - len(roles))
-        for member in roster.others:  # so that a spare that failed or was removed stays out
+        for member in table.others:  # so that a spare that failed or was removed stays out
             if member.state is State.FAILED and member in self.stored:
                 number = self.number_of(member)
                 roles[number : number + 1] = [md.ROLE_FAULTY] * (number < len(roles))
         for number, member in numbers.items():
-            is_seated = member.slot is not None and roster.slots[member.slot] is member
-            roles[number] = member.slot if member.slot is not None and is_seated else md.ROLE_SPARE
+            holds_slot = member.slot is not None and table.slots[member.slot] is member
+            roles[number] = member.slot if member.slot is not None and holds_slot else md.ROLE_SPARE
         resync_offset = self.newest.resync_offset_bytes
         if self._is_redundant:
-            first_unsynced = next((start for start, _ in roster.unsynced), None)
+            first_unsynced = next((start for start, _ in table.unsynced), None)
             resync_offset = 0 if is_open else first_unsynced
             if resync_offset:
-                resync_offset = resync_offset * roster.layout.unit_bytes // PAGE_BYTES * PAGE_BYTES
+                resync_offset = resync_offset * table.layout.unit_bytes // PAGE_BYTES * PAGE_BYTES
         snapshot = _Snapshot()
         for number, member in numbers.items():
             old = self.stored[member].superblock
@@ -255,7 +255,7 @@ class Metadata(Ledger):
             if member.state is State.REBUILDING and roles[number] < md.ROLE_MAX:
                 features |= md.FEATURE_RECOVERY_OFFSET
                 features |= md.FEATURE_RECOVERY_BITMAP * member.catching_up
-                recovered = stripe_offset(roster.layout, roles[number], cursors[member])
+                recovered = stripe_offset(table.layout, roles[number], cursors[member])
                 recovered = max(recovered if cursors[member] else 0, member.rebuilt_bytes)
             snapshot.superblocks[member] = replace(
                 old,
@@ -317,7 +317,7 @@ class Metadata(Ledger):
         newest = next(iter(snapshot.superblocks.values()))
         if self.bitmap:
             lacking = [
-                self.stored[m] for m in self._roster.carriers() if not self.stored[m].has_bitmap
+                self.stored[m] for m in self._table.data_members() if not self.stored[m].has_bitmap
             ]
             await self.bitmap.stamp(newest.events, whole=bool(lacking))
             for stored in lacking:

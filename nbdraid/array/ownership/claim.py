@@ -19,7 +19,7 @@ from nbdraid.array.ownership.election import describe, in_time, read_page
 from nbdraid.array.ownership.lease import GuardedDisk, Lease, guard_of, hang_up, now
 from nbdraid.array.ownership.quorum import Slots, may_keep, renewed_at
 from nbdraid.array.state.member import SILENT, Member, State
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.layout import Layout
 from nbdraid.ondisk.control import NewerFormatError
 from nbdraid.ondisk.heartbeat import (
@@ -61,7 +61,7 @@ class Claim:
             host=socket.gethostname(),
         )
         self.is_lost = False
-        self._roster: Roster | None = None
+        self._table: MemberTable | None = None
         self._layout: Layout | None = None
         self._slots: dict[GuardedDisk, int] = {}  # of those whose pulse counts
         self._current: Slots = frozenset()
@@ -92,10 +92,10 @@ class Claim:
         for disk in seats:
             disk.is_claimed = True
 
-    def follow(self, roster: Roster) -> None:
-        """From now on the roster says which members to beat on, and hears of those that fail."""
-        self._roster = roster
-        roster.listeners.append(self._review)
+    def follow(self, table: MemberTable) -> None:
+        """From now on, write heartbeats to the table's live members, and fail any that cannot."""
+        self._table = table
+        table.listeners.append(self._review)
         self._review()
         if self.is_lost:
             self._fail_members()
@@ -132,12 +132,12 @@ class Claim:
         return encode_heartbeat(self.record)
 
     def _live(self) -> dict[GuardedDisk, Member]:
-        members = self._everyone()
+        members = self._all_members()
         return {guard: m for m in members if m.is_live and (guard := guard_of(m.disk))}
 
     def _review(self) -> None:
-        roster = self._roster
-        if roster is None or not self.has_begun or self.lease.ended_because:
+        table = self._table
+        if table is None or not self.has_begun or self.lease.ended_because:
             return
         live = self._live()
         for disk in self._pulses.keys() - live.keys():
@@ -150,9 +150,9 @@ class Claim:
             for disk, member in live.items()
             if member.state is State.ACTIVE and member.slot is not None
         }
-        seated = frozenset(slot for slot, member in enumerate(roster.slots) if member.is_live)
+        seated = frozenset(slot for slot, member in enumerate(table.slots) if member.is_live)
         # Until its failure is on record, a successor would take a member for current.
-        self._current = seated if roster.changes == roster.recorded else self._current | seated
+        self._current = seated if table.changes == table.recorded else self._current | seated
 
     async def _mind(self) -> None:
         """Notice a lapse even when nothing asks."""
@@ -218,17 +218,17 @@ class Claim:
 
     def _on_loss(self) -> None:
         self.is_lost = True
-        for disk in [*self._pulses, *(m.disk for m in self._everyone())]:
+        for disk in [*self._pulses, *(m.disk for m in self._all_members())]:
             hang_up(disk)
         log.error("claim lost", cause=self.lease.ended_because, **AFTER_LOSS)
         self._stop_tasks()
         asyncio.get_running_loop().call_soon(self._fail_members)  # not in the middle of a commit
 
-    def _everyone(self) -> list[Member]:
-        return self._roster.everyone() if self._roster else []
+    def _all_members(self) -> list[Member]:
+        return self._table.all_members() if self._table else []
 
     def _fail_members(self) -> None:
-        for member in self._everyone():
+        for member in self._all_members():
             member.fail("this server has lost its claim")
 
     def _stop_tasks(self) -> None:

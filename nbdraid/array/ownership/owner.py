@@ -29,8 +29,8 @@ from nbdraid.array.ownership.election import (
 from nbdraid.array.ownership.lease import GuardedDisk, now
 from nbdraid.array.ownership.quorum import Slots, can_run, may_start
 from nbdraid.array.ownership.readonly_watch import Onlooker
-from nbdraid.array.scan.probe import Finding, title_of, why_not_writable
-from nbdraid.array.scan.select import Survey, survey
+from nbdraid.array.scan.probe import ProbeResult, title_of, why_not_writable
+from nbdraid.array.scan.select import Selection, select_members
 from nbdraid.array.state.member import State
 from nbdraid.disk.base import Disk
 from nbdraid.disk.filters.faults import FaultyDisk
@@ -43,7 +43,7 @@ log = structlog.get_logger()
 ROUNDS_MAX = 4
 STAGGER_SECONDS = 1  # rivals that spoiled each other's bids must not meet again
 
-Amend = Callable[[list[Finding]], list[Finding]]
+Amend = Callable[[list[ProbeResult]], list[ProbeResult]]
 
 
 class Owner:
@@ -56,15 +56,15 @@ class Owner:
         self._amend: Amend = list
         self._seen: dict[GuardedDisk, Sighting] = {}  # what each bore when it was found vacant
 
-    async def assemble(self, findings: list[Finding], options: Options, amend: Amend) -> Array:
+    async def assemble(self, findings: list[ProbeResult], options: Options, amend: Amend) -> Array:
         """Like `assemble_found`, as the only owner. `amend` adds what the operator has stated."""
         disks, self._amend = [finding.disk for finding in findings], amend
         if options.read_only:
             onlooker = Onlooker(self._timeout_seconds)
             await onlooker.check(disks, self._stop, force=options.force)
             array = await assemble_found(amend(findings), options)
-            array.tenure = onlooker
-            onlooker.follow(array.engine.roster)
+            array.ownership = onlooker
+            onlooker.follow(array.engine.table)
             return array
         guards = await self._claim_array(disks, options.force)
         try:
@@ -75,8 +75,8 @@ class Owner:
             # Pulses aside, a refusal writes nothing, and so leaves nothing to wait for.
             await self.claim.end(release=not any(guard.was_changed for guard in guards))
             raise
-        array.tenure, array.members.before_writing = self.claim, self._take
-        self.claim.follow(array.engine.roster)
+        array.ownership, array.members.before_writing = self.claim, self._take
+        self.claim.follow(array.engine.table)
         return array
 
     async def vet(self, disks: Sequence[Disk]) -> list[Disk]:
@@ -104,9 +104,9 @@ class Owner:
 
     async def take_all(self, disks: Sequence[Disk]) -> None:
         """Claim what `briefly` yielded."""
-        seats: Seats = {d: n for n, d in enumerate(disks) if isinstance(d, GuardedDisk)}
-        if seats:
-            await self._begin(seats, None)
+        assignments: Seats = {d: n for n, d in enumerate(disks) if isinstance(d, GuardedDisk)}
+        if assignments:
+            await self._begin(assignments, None)
 
     async def _take(self, disk: Disk) -> None:
         """Claim what `vet` returned, as it joins the running array."""
@@ -138,19 +138,23 @@ class Owner:
             if holders := unreleased([self._seen[disk] for disk in _seats(found)]):
                 await watch(sightings, holders, self._timeout_seconds, self._stop)
                 found = await self._survey(force)
-            guards, seats = list(self._seen), _seats(found)
-            blocks = [seat.superblock for seat in found.seats if seat.finding.disk in seats]
-            if not can_run(found.layout, _slots(seats)) or any(map(why_not_writable, blocks)):
+            guards, assignments = list(self._seen), _seats(found)
+            blocks = [
+                assignment.superblock
+                for assignment in found.assignments
+                if assignment.finding.disk in assignments
+            ]
+            if not can_run(found.layout, _slots(assignments)) or any(map(why_not_writable, blocks)):
                 return guards  # which assembly refuses, and knows best why
             if not _has_room([sb.data_offset_bytes for sb in blocks], force=force):
                 return []
             _refuse_partition(found, was_released=not holders, force=force)
-            self._succeed([self._seen[disk] for disk in seats])
-            self._await_absent([self._seen[disk] for disk in seats], found)
+            self._succeed([self._seen[disk] for disk in assignments])
+            self._await_absent([self._seen[disk] for disk in assignments], found)
             sent_at = now()
-            if await self._contend([self._seen[disk] for disk in seats]) is None:
+            if await self._contend([self._seen[disk] for disk in assignments]) is None:
                 self._shut_silent()
-                if (won := _seats(found)) != seats:
+                if (won := _seats(found)) != assignments:
                     _refuse_partition(found, was_released=not holders, force=force)
                     self._await_absent([self._seen[disk] for disk in won], found)
                 if can_run(found.layout, _slots(won)):
@@ -162,13 +166,13 @@ class Owner:
         cause = "other servers keep trying to claim it at the same moment"
         raise refusal("cannot claim the array", cause, "start one server only")
 
-    async def _survey(self, force: bool) -> Survey:
+    async def _survey(self, force: bool) -> Selection:
         self._shut_silent()
         findings = await probe_all(list(self._seen), self._timeout_seconds)
         for finding, seen in zip(findings, self._seen.values(), strict=True):
             seen.error = seen.error or finding.read_error
         self._shut_silent()
-        return survey(self._amend(findings), force=force)
+        return select_members(self._amend(findings), force=force)
 
     def _shut_silent(self) -> None:
         for disk, seen in self._seen.items():
@@ -178,14 +182,16 @@ class Owner:
         term = max((each.pulse.term for each in sightings if each.pulse), default=0) + 1
         self.claim.record = replace(self.claim.record, term=term)
 
-    def _await_absent(self, sightings: list[Sighting], found: Survey) -> None:
+    def _await_absent(self, sightings: list[Sighting], found: Selection) -> None:
         """Wait for whom the last owner waited, and for current members that are out of reach."""
         pulses = [each.pulse for each in sightings if each.pulse]
         owners = {pulse.owner for pulse in pulses}
         goodbyes = [e.goodbye for e in sightings if e.goodbye and e.goodbye.owner in owners]
         last = max(pulses + goodbyes, key=lambda record: (record.term, record.beat), default=None)
         silent = [disk for disk, seen in self._seen.items() if seen.error]
-        reached = {s.superblock.dev_number for s in found.seats if s.finding.disk not in silent}
+        reached = {
+            s.superblock.dev_number for s in found.assignments if s.finding.disk not in silent
+        }
         absent = {
             (role, number)
             for number, role in enumerate(found.newest.roles)
@@ -217,18 +223,18 @@ class Owner:
             if seen.error:
                 raise refusal(f"cannot claim {seen.disk.name}", seen.error, "check it")
 
-    async def _begin(self, seats: Seats, layout: Layout | None) -> None:
-        sightings = [self._seen[disk] for disk in seats]
+    async def _begin(self, assignments: Seats, layout: Layout | None) -> None:
+        sightings = [self._seen[disk] for disk in assignments]
         self._succeed(sightings)
         sent_at = now()
         await self._insist(sightings)
-        await self.claim.begin(seats, sent_at, layout)
+        await self.claim.begin(assignments, sent_at, layout)
 
     async def _claim_running_array(self, newcomer: str) -> None:
         """The array has had only local members, which its locks have kept to this server."""
         assert self._array
-        roster = self._array.engine.roster
-        live = [member for member in roster.everyone() if member.is_live]
+        table = self._array.engine.table
+        live = [member for member in table.all_members() if member.is_live]
         if min(member.data_offset for member in live) < JOURNAL_OFFSET:
             cause = "the array has no room for the heartbeat that keeps other servers out"
             raise refusal(f"cannot add {newcomer}", cause, "use a local member")
@@ -237,35 +243,35 @@ class Owner:
         guards = [GuardedDisk(disk, self.claim.lease) for disk in disks]
         self._seen.update(zip(guards, await sight_all(disks, self._timeout_seconds), strict=True))
         slots = [member.slot if member.state is State.ACTIVE else None for member in live]
-        await self._begin(dict(zip(guards, slots, strict=True)), roster.layout)
+        await self._begin(dict(zip(guards, slots, strict=True)), table.layout)
         for member, guard in zip(live, guards, strict=True):
             if isinstance(member.disk, FaultyDisk):
                 member.disk.inner = guard
             else:
                 member.disk = guard
-        roster.changed()
+        table.changed()
 
 
 def _need_claim(sightings: list[Sighting]) -> bool:
     return any(is_uri(each.disk.name) for each in sightings) or bool(unreleased(sightings))
 
 
-def _seats(found: Survey) -> Seats:
+def _seats(found: Selection) -> Seats:
     """The members that assembly will write to, with the slots of those that are whole."""
     return {
-        disk: seat.slot if seat.state is State.ACTIVE else None
-        for seat in found.seats
-        if seat.state is not State.STALE
-        and isinstance(disk := seat.finding.disk, GuardedDisk)
+        disk: assignment.slot if assignment.state is State.ACTIVE else None
+        for assignment in found.assignments
+        if assignment.state is not State.STALE
+        and isinstance(disk := assignment.finding.disk, GuardedDisk)
         and not disk.shut_because
     }
 
 
-def _slots(seats: Seats) -> Slots:
-    return frozenset(slot for slot in seats.values() if slot is not None)
+def _slots(assignments: Seats) -> Slots:
+    return frozenset(slot for slot in assignments.values() if slot is not None)
 
 
-def _current(found: Survey) -> Slots:
+def _current(found: Selection) -> Slots:
     return frozenset(role for role in found.newest.roles if role < found.layout.members)
 
 
@@ -280,9 +286,9 @@ def _has_room(data_offsets: list[int], *, force: bool) -> bool:
     return False
 
 
-def _refuse_partition(found: Survey, *, was_released: bool, force: bool) -> None:
-    seats, current = _seats(found), _current(found)
-    seen = _slots({d: s.slot for s in found.current for d in seats if d is s.finding.disk})
+def _refuse_partition(found: Selection, *, was_released: bool, force: bool) -> None:
+    assignments, current = _seats(found), _current(found)
+    seen = _slots({d: s.slot for s in found.current for d in assignments if d is s.finding.disk})
     if may_start(found.layout, seen, current, was_released=was_released):
         return
     slots = ", ".join(map(str, sorted(current - seen)))

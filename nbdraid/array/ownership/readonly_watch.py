@@ -14,7 +14,7 @@ from nbdraid.array.ownership.election import (
     watch,
 )
 from nbdraid.array.state.member import Member
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.disk.base import Disk
 from nbdraid.disk.remote import is_uri
 from nbdraid.ondisk.heartbeat import HEARTBEAT_END, PULSE_OFFSET
@@ -49,8 +49,8 @@ class Onlooker:
                 raise
             self._warn()
 
-    def follow(self, roster: Roster) -> None:
-        for member in roster.everyone():
+    def follow(self, table: MemberTable) -> None:
+        for member in table.all_members():
             disk = member.disk
             if member.is_live and is_uri(disk.name) and disk.size_bytes >= HEARTBEAT_END:
                 self._tasks.append(asyncio.create_task(self._look(member, disk)))

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from uuid import UUID
 
-from nbdraid.array.scan.probe import Finding, ends_of, probe, title_of, used_bytes
+from nbdraid.array.scan.probe import ProbeResult, ends_of, probe, title_of, used_bytes
 from nbdraid.array.scan.select import UNCHANGED
 from nbdraid.disk.base import Disk
 from nbdraid.disk.filters.gaps import GappedDisk
@@ -31,7 +31,7 @@ class Piece:
     """A whole image, or one of its partitions."""
 
     image: "Image"
-    finding: Finding
+    finding: ProbeResult
     partition: Partition | None = None
     contents: str | None = None  # what it holds, if it has no superblock
 
@@ -67,7 +67,7 @@ class Piece:
         gaps.add(max(stored_bytes - stored_bytes % SECTOR_BYTES, 0), end)
         return gaps
 
-    def padded(self, size_bytes: int | None = None) -> Finding:
+    def padded(self, size_bytes: int | None = None) -> ProbeResult:
         """The finding, on a disk whose missing tail is one more unreadable range."""
         disk, size_bytes = self.finding.disk, size_bytes or self.needed_bytes
         if disk.size_bytes >= size_bytes:
@@ -119,7 +119,7 @@ async def search(disk: Disk, rescue: RescueMap | None, timeout_seconds: float) -
     image = Image(disk, min(size_bytes, disk.size_bytes), gaps)
     searching = asyncio.ensure_future(_find_pieces(image, whole))
     await asyncio.wait([searching], timeout=timeout_seconds)
-    silent = Piece(image, Finding(whole, read_error="it does not answer"))
+    silent = Piece(image, ProbeResult(whole, read_error="it does not answer"))
     image.pieces = searching.result() if searching.done() else [silent]
     return image
 
@@ -137,15 +137,15 @@ async def _find_pieces(image: Image, disk: Disk) -> list[Piece]:
         if any(part.finding.superblock for part in others):
             table, parts = wide, others
     if sb and any(_is_seen_through(sb, part) for part in parts):
-        whole.finding = Finding(disk)
+        whole.finding = ProbeResult(disk)
     elif sb:
         # Such a table is as a rule the array's own, showing through.
         parts = [part for part in parts if part.finding.superblock]
         if table is None and image.gaps.overlaps(0, SECTOR_BYTES) and _may_start_later(sb):
             cause = "its 0.90 superblock may be a partition's, and its first sector was not rescued"
-            whole.finding = Finding(disk, read_error=cause)
+            whole.finding = ProbeResult(disk, read_error=cause)
     elif any(part.finding.damage == whole.finding.damage != "" for part in parts):
-        whole.finding = Finding(disk)
+        whole.finding = ProbeResult(disk)
     if table and not whole.finding.superblock:
         image.problems += table.problems
     return [whole, *parts]

@@ -17,7 +17,7 @@ UNCHUNKED_LEVELS = ("1", "linear")
 
 
 @dataclass(frozen=True)
-class Finding:
+class ProbeResult:
     disk: Disk
     superblock: Superblock | None = None
     damage: str = ""  # there is a superblock, but it cannot be used
@@ -28,7 +28,7 @@ class Finding:
         return not (self.superblock or self.damage or self.read_error)
 
 
-async def probe(disk: Disk) -> Finding:
+async def probe(disk: Disk) -> ProbeResult:
     """The newest array's superblock: an old one can linger where another version keeps it."""
     found, damage, read_error = [], "", ""
     for version, offset in md.superblock_locations(disk.size_bytes):
@@ -44,8 +44,8 @@ async def probe(disk: Disk) -> Finding:
         if version in ("1.2", "1.1") and (found or damage):
             break
     if found:
-        return Finding(disk, max(found, key=lambda superblock: superblock.ctime))
-    return Finding(disk, damage=damage, read_error="" if damage else read_error)
+        return ProbeResult(disk, max(found, key=lambda superblock: superblock.ctime))
+    return ProbeResult(disk, damage=damage, read_error="" if damage else read_error)
 
 
 async def _read_superblock(disk: Disk, version: str, offset: int) -> Superblock | None:

@@ -8,7 +8,7 @@ two superblock writes can leave it. File names and the order of arguments count 
 from collections import Counter
 from dataclasses import dataclass
 
-from nbdraid.array.scan.probe import Finding, layout_of, title_of, used_bytes
+from nbdraid.array.scan.probe import ProbeResult, layout_of, title_of, used_bytes
 from nbdraid.array.state.member import State
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Layout, survives
@@ -19,8 +19,8 @@ UNCHANGED = "nothing was changed"
 
 
 @dataclass
-class Seat:
-    finding: Finding
+class Assignment:
+    finding: ProbeResult
     superblock: Superblock
     slot: int | None
     state: State
@@ -29,23 +29,29 @@ class Seat:
 
 
 @dataclass
-class Survey:
+class Selection:
     newest: Superblock
     layout: Layout
-    seats: list[Seat]
-    unusable: list[tuple[Finding, str]]  # with the reason
+    assignments: list[Assignment]
+    unusable: list[tuple[ProbeResult, str]]  # with the reason
 
     @property
-    def current(self) -> list[Seat]:
-        return [seat for seat in self.seats if seat.state in (State.ACTIVE, State.REBUILDING)]
+    def current(self) -> list[Assignment]:
+        return [
+            assignment
+            for assignment in self.assignments
+            if assignment.state in (State.ACTIVE, State.REBUILDING)
+        ]
 
     @property
     def lost_slots(self) -> frozenset[int]:
-        active = {seat.slot for seat in self.seats if seat.state is State.ACTIVE}
+        active = {
+            assignment.slot for assignment in self.assignments if assignment.state is State.ACTIVE
+        }
         return frozenset(slot for slot in range(self.layout.members) if slot not in active)
 
 
-def survey(findings: list[Finding], *, force: bool = False) -> Survey:
+def select_members(findings: list[ProbeResult], *, force: bool = False) -> Selection:
     """`force` passes over damaged members, and takes stale ones if the array needs them."""
     unusable = [(finding, why) for finding in findings if (why := _why_unusable(finding))]
     blocks = [(f, f.superblock) for f in findings if f.superblock and not _why_unusable(f)]
@@ -68,19 +74,19 @@ def survey(findings: list[Finding], *, force: bool = False) -> Survey:
     _refuse_mixture(blocks)
     newest = _newest([sb for _, sb in blocks])
     blocks.sort(key=lambda pair: (-pair[1].events, bool(pair[1].features & md.FEATURE_REPLACEMENT)))
-    seats: list[Seat] = []
+    assignments: list[Assignment] = []
     for finding, superblock in blocks:
-        seats.append(_seat(finding, superblock, newest, seats))
-    _unseat_namesakes(seats)
-    by_slot = {s.slot: s.superblock for s in reversed(seats) if s.slot is not None}
-    result = Survey(newest, layout_of(newest, by_slot), seats, unusable)
+        assignments.append(_assign(finding, superblock, newest, assignments))
+    _drop_duplicate_numbers(assignments)
+    by_slot = {s.slot: s.superblock for s in reversed(assignments) if s.slot is not None}
+    result = Selection(newest, layout_of(newest, by_slot), assignments, unusable)
     _refuse_split(result)
     if force:
         _take_stale(result)
     return result
 
 
-def _why_unusable(finding: Finding) -> str:
+def _why_unusable(finding: ProbeResult) -> str:
     sb, size_bytes = finding.superblock, finding.disk.size_bytes
     if sb is None:
         return finding.damage or finding.read_error or "it has no md superblock"
@@ -94,21 +100,21 @@ def _is_nobody_missing(blocks: list[Superblock]) -> bool:
     if not blocks:
         return False
     newest = _newest(blocks)
-    expected = _seated(newest)
+    expected = _numbers_with_slots(newest)
     for sb in blocks:
-        if sb.events == newest.events - 1 and sb.dev_number in _seated(newest):
+        if sb.events == newest.events - 1 and sb.dev_number in _numbers_with_slots(newest):
             # The last record was cut short, so a newcomer that it names may still be blank.
-            expected &= _seated(sb)
+            expected &= _numbers_with_slots(sb)
     return expected <= {sb.dev_number for sb in blocks}
 
 
-def _seated(superblock: Superblock) -> set[int]:
+def _numbers_with_slots(superblock: Superblock) -> set[int]:
     return {number for number, role in enumerate(superblock.roles) if role < md.ROLE_MAX}
 
 
-def _refuse_mixture(blocks: list[tuple[Finding, Superblock]]) -> None:
-    arrays: dict[bytes, tuple[Finding, Superblock]] = {}
-    devices: dict[tuple[bytes, bytes], Finding] = {}
+def _refuse_mixture(blocks: list[tuple[ProbeResult, Superblock]]) -> None:
+    arrays: dict[bytes, tuple[ProbeResult, Superblock]] = {}
+    devices: dict[tuple[bytes, bytes], ProbeResult] = {}
     for finding, sb in blocks:
         arrays.setdefault(sb.array_uuid, (finding, sb))
         if (twin := devices.setdefault((sb.array_uuid, sb.device_uuid), finding)) is not finding:
@@ -150,36 +156,46 @@ def _geometry(sb: Superblock) -> tuple[int, ...]:
     return sb.level, sb.layout, sb.chunk_bytes, sb.raid_disks, sb.size_bytes * (sb.level > 0)
 
 
-def _seat(finding: Finding, sb: Superblock, newest: Superblock, seated: list[Seat]) -> Seat:
+def _assign(
+    finding: ProbeResult, sb: Superblock, newest: Superblock, assigned: list[Assignment]
+) -> Assignment:
     slot = sb.role if sb.role < min(newest.raid_disks, md.ROLE_MAX) else None
     if _geometry(sb) != _geometry(newest):
-        return Seat(finding, sb, None, State.STALE, "it dates from before the array changed shape")
+        return Assignment(
+            finding, sb, None, State.STALE, "it dates from before the array changed shape"
+        )
     if sb.role == md.ROLE_SPARE and _role_in(newest, sb) != md.ROLE_FAULTY:
-        return Seat(finding, sb, None, State.SPARE)
+        return Assignment(finding, sb, None, State.SPARE)
     events = f"its event count is {sb.events:,}, and the array's is {newest.events:,}"
     if slot is None:
-        return Seat(finding, sb, None, State.STALE, "it holds no data of the array")
+        return Assignment(finding, sb, None, State.STALE, "it holds no data of the array")
     if _role_in(newest, sb) != slot:
-        return Seat(finding, sb, slot, State.STALE, f"the array went on without it ({events})")
+        return Assignment(
+            finding, sb, slot, State.STALE, f"the array went on without it ({events})"
+        )
     if sb.events < newest.events - 1:
-        return Seat(finding, sb, slot, State.STALE, f"it has missed updates ({events})")
-    if any(seat.slot == slot and seat.state is not State.STALE for seat in seated):
-        return Seat(finding, sb, None, State.STALE, f"another member holds slot {slot}")
+        return Assignment(finding, sb, slot, State.STALE, f"it has missed updates ({events})")
+    if any(
+        assignment.slot == slot and assignment.state is not State.STALE for assignment in assigned
+    ):
+        return Assignment(finding, sb, None, State.STALE, f"another member holds slot {slot}")
     is_partial = sb.features & md.FEATURE_RECOVERY_OFFSET
-    return Seat(finding, sb, slot, State.REBUILDING if is_partial else State.ACTIVE)
+    return Assignment(finding, sb, slot, State.REBUILDING if is_partial else State.ACTIVE)
 
 
-def _unseat_namesakes(seats: list[Seat]) -> None:
+def _drop_duplicate_numbers(assignments: list[Assignment]) -> None:
     """A spare that only a cut-short record knew of may find its device number given away."""
-    taken = {s.superblock.dev_number for s in seats if s.state not in (State.SPARE, State.STALE)}
-    for seat in seats:
-        if seat.state is State.SPARE:
-            if seat.superblock.dev_number in taken:
-                seat.state, seat.reason = State.STALE, "a crash cut short its joining"
-            taken.add(seat.superblock.dev_number)
+    taken = {
+        s.superblock.dev_number for s in assignments if s.state not in (State.SPARE, State.STALE)
+    }
+    for assignment in assignments:
+        if assignment.state is State.SPARE:
+            if assignment.superblock.dev_number in taken:
+                assignment.state, assignment.reason = State.STALE, "a crash cut short its joining"
+            taken.add(assignment.superblock.dev_number)
 
 
-def ran_apart(sb: Superblock, current: list[Superblock], layout: Layout) -> bool:
+def has_diverged(sb: Superblock, current: list[Superblock], layout: Layout) -> bool:
     """Whether this member went on, perhaps taking writes, without any of the current ones.
 
     A member that rejoins gets a new device number, so a number that this one saw fail can still
@@ -197,12 +213,13 @@ def ran_apart(sb: Superblock, current: list[Superblock], layout: Layout) -> bool
     return dropped_them and survives(layout, vacant)
 
 
-def _refuse_split(result: Survey) -> None:
-    current = [seat.superblock for seat in result.current]
+def _refuse_split(result: Selection) -> None:
+    current = [assignment.superblock for assignment in result.current]
     apart = [
-        seat
-        for seat in result.seats
-        if seat.state is State.STALE and ran_apart(seat.superblock, current, result.layout)
+        assignment
+        for assignment in result.assignments
+        if assignment.state is State.STALE
+        and has_diverged(assignment.superblock, current, result.layout)
     ]
     if apart and current:
         one, other = (
@@ -217,13 +234,13 @@ def _refuse_split(result: Survey) -> None:
         )
 
 
-def _take_stale(result: Survey) -> None:
-    for seat in result.seats:  # freshest first
+def _take_stale(result: Selection) -> None:
+    for assignment in result.assignments:  # freshest first
         if survives(result.layout, result.lost_slots):
             return
-        is_whole = not seat.superblock.features & md.FEATURE_RECOVERY_OFFSET
-        if seat.state is State.STALE and seat.slot in result.lost_slots and is_whole:
+        is_whole = not assignment.superblock.features & md.FEATURE_RECOVERY_OFFSET
+        if assignment.state is State.STALE and assignment.slot in result.lost_slots and is_whole:
             for other in result.current:
-                if other.slot == seat.slot:
+                if other.slot == assignment.slot:
                     other.state, other.reason = State.STALE, "its rebuild was not finished"
-            seat.state, seat.forced = State.ACTIVE, True
+            assignment.state, assignment.forced = State.ACTIVE, True

@@ -10,14 +10,16 @@ from types import TracebackType
 from nbdraid.plan.rules import locks_conflict
 
 
-class Hold:
+class StripeLock:
     __slots__ = ("_blockers", "_followers", "_granted", "_holds", "end", "exclusive", "start")
 
-    def __init__(self, holds: dict["Hold", None], start: int, end: int, exclusive: bool) -> None:
+    def __init__(
+        self, holds: dict["StripeLock", None], start: int, end: int, exclusive: bool
+    ) -> None:
         self._holds = holds
         self.start, self.end, self.exclusive = start, end, exclusive
         self._blockers = 0
-        self._followers: list[Hold] = []
+        self._followers: list[StripeLock] = []
         self._granted: asyncio.Future[None] | None = None
 
     async def __aenter__(self) -> None:
@@ -54,14 +56,14 @@ class Hold:
 
 class StripeLocks:
     def __init__(self) -> None:
-        self.holds: dict[Hold, None] = {}  # granted or waiting
+        self.holds: dict[StripeLock, None] = {}  # granted or waiting
 
-    def hold(self, start: int, end: int, *, exclusive: bool) -> Hold:
-        return Hold(self.holds, start, end, exclusive)
+    def hold(self, start: int, end: int, *, exclusive: bool) -> StripeLock:
+        return StripeLock(self.holds, start, end, exclusive)
 
-    def seize(self, start: int, end: int) -> Hold:
+    def seize(self, start: int, end: int) -> StripeLock:
         """Hold, exclusively and at once, stripes that the caller has just found free."""
-        hold = Hold(self.holds, start, end, True)
+        hold = StripeLock(self.holds, start, end, True)
         self.holds[hold] = None
         return hold
 

@@ -32,7 +32,7 @@ def redundant_cells(code: Code, erased: frozenset[int]) -> frozenset[int]:
     return dropped - erased
 
 
-class Roster:
+class MemberTable:
     def __init__(self, layout: Layout, members: list[Member]) -> None:
         self.layout = layout
         self.slots = [vacancy(slot) for slot in range(layout.members)]
@@ -43,24 +43,24 @@ class Roster:
         self.unsynced = RangeSet()
         self.trusts_unsynced = False  # the operator has accepted that risk
         # Array bytes of missing members that were written to unsynced stripes, and so are right.
-        self.vouched = RangeSet()
+        self.known_good = RangeSet()
 
         self.changes = self.recorded = 0
         self.listeners: list[Callable[[], object]] = []  # told of each change to be recorded
         self.refreshed: list[Callable[[], object]] = []  # told of every change in memory
         for member in members:
-            self.seat(member)
+            self.place(member)
         self.refresh()
 
-    def seat(self, member: Member) -> None:
+    def place(self, member: Member) -> None:
         """Give a member its slot, if that is free, or else a place among the others."""
         member.on_failure = self._on_failure
-        seated = None if member.slot is None else self.slots[member.slot]
-        if seated and (seated.state is State.MISSING or (member.is_live and not seated.is_live)):
-            assert seated.slot is not None
-            self.slots[seated.slot] = member
-            if seated.state is not State.MISSING:
-                self.retire(seated)
+        holder = None if member.slot is None else self.slots[member.slot]
+        if holder and (holder.state is State.MISSING or (member.is_live and not holder.is_live)):
+            assert holder.slot is not None
+            self.slots[holder.slot] = member
+            if holder.state is not State.MISSING:
+                self.retire(holder)
         else:
             self.retire(member)
 
@@ -68,10 +68,10 @@ class Roster:
         member.slot = None
         self.others.append(member)
 
-    def everyone(self) -> list[Member]:
+    def all_members(self) -> list[Member]:
         return [*self.slots, *self.replacements.values(), *self.others]
 
-    def carriers(self) -> list[Member]:
+    def data_members(self) -> list[Member]:
         """The live members that hold data."""
         return [member for member in (*self.slots, *self.replacements.values()) if member.is_live]
 
@@ -81,7 +81,7 @@ class Roster:
             slot for slot, member in enumerate(self.slots) if member.state is not State.ACTIVE
         )
         self.survives = survives(self.layout, self.lost_slots)
-        self.has_bad = any(member.bad for member in self.carriers())
+        self.has_bad = any(member.bad for member in self.data_members())
         self.is_rebuilding = any(member.state is State.REBUILDING for member in self.slots)
         self._absent = [
             frozenset(cell for cell, slot in enumerate(placement.slots) if slot in self.lost_slots)
@@ -100,15 +100,15 @@ class Roster:
             listener()
 
     @property
-    def is_stranded(self) -> bool:
+    def is_dirty_degraded(self) -> bool:
         """Some data is missing, and only unsynced parity could supply it."""
         return bool(self.unsynced) and self.lacks_data and not self.trusts_unsynced
 
     def _on_failure(self, member: Member) -> None:
         log.error("member failed", slot=member.slot, member=member.disk.name, cause=member.reason)
-        if member.slot is not None and (heir := self.replacements.pop(member.slot, None)):
-            if heir is not member:
-                self.slots[member.slot] = heir
+        if member.slot is not None and (replacement := self.replacements.pop(member.slot, None)):
+            if replacement is not member:
+                self.slots[member.slot] = replacement
             self.retire(member)
         self.changed()
 
@@ -154,7 +154,7 @@ class Roster:
         return found
 
     def writers(self, slot: int, stripe: int) -> list[Member]:
-        heir = self.replacements.get(slot)
-        if heir and stripe < heir.rebuilt_stripes:
-            return [self.slots[slot], heir]
+        replacement = self.replacements.get(slot)
+        if replacement and stripe < replacement.rebuilt_stripes:
+            return [self.slots[slot], replacement]
         return [self.slots[slot]]

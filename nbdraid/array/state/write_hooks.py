@@ -22,7 +22,7 @@ class Retry(Exception):
     """Nothing was changed. Unlock, wait until the array's state is recorded, and start again."""
 
 
-class Ledger:
+class WriteHooks:
     is_open_for_writes = True
     is_journalling = False
     batch_bytes = 1 << 20  # the most that one commit may change on one member
@@ -43,4 +43,4 @@ class Ledger:
         return nullcontext()
 
     async def record(self) -> None:
-        """Make the roster durable, or raise OSError. No operation runs meanwhile."""
+        """Make the member table durable, or raise OSError. No operation runs meanwhile."""

@@ -11,7 +11,7 @@ from itertools import islice
 
 from nbdraid.array.state.jobs import array_ranges
 from nbdraid.array.state.member import Member, State
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.layout import Layout, Placement, recoverable
 from nbdraid.ranges import Range, RangeSet
 
@@ -39,11 +39,11 @@ class _Series:
         return low * self.advance_bytes, high * self.advance_bytes
 
 
-def loss_of(roster: Roster, gaps: Mapping[int, RangeSet], *, trust_unsynced: bool) -> Loss:
+def loss_of(table: MemberTable, gaps: Mapping[int, RangeSet], *, trust_unsynced: bool) -> Loss:
     """`gaps` holds, by slot, further unreadable ranges. They count from the start of the disk."""
-    layout, total_bytes, listings = roster.layout, 0, []
+    layout, total_bytes, listings = table.layout, 0, []
     for series in _all_series(layout):
-        lost = list(_lost_rows(series, _erasures(roster, series, gaps, trust_unsynced)))
+        lost = list(_lost_rows(series, _erasures(table, series, gaps, trust_unsynced)))
         for start, end, units in lost:
             for unit in units:
                 width = min(layout.unit_bytes, layout.stripe_bytes - unit * layout.unit_bytes)
@@ -64,17 +64,17 @@ def _all_series(layout: Layout) -> Iterator[_Series]:
 
 
 def _erasures(
-    roster: Roster, series: _Series, gaps: Mapping[int, RangeSet], trust_unsynced: bool
+    table: MemberTable, series: _Series, gaps: Mapping[int, RangeSet], trust_unsynced: bool
 ) -> list[list[Range]]:
     """For each cell, the rows in which it cannot be used."""
-    layout, placement, erasures = roster.layout, series.placement, []
+    layout, placement, erasures = table.layout, series.placement, []
     end = len(series.stripes) * series.advance_bytes
     for cell, (slot, offset) in enumerate(zip(placement.slots, placement.offsets, strict=True)):
-        member = roster.slots[slot]
+        member = table.slots[slot]
         rows = RangeSet(_shifted(gaps.get(slot, RangeSet()), member.data_offset + offset))
         more = [*_shifted(member.bad, offset), (_rows_held(layout, series, member, offset), end)]
         if cell >= layout.data_units > 1 and not trust_unsynced:
-            more += [series.rows(*stripes) for stripes in roster.unsynced]
+            more += [series.rows(*stripes) for stripes in table.unsynced]
         for span in more:
             rows.add(*span)
         erasures.append(rows.within(0, end))

@@ -8,7 +8,7 @@ from uuid import UUID
 from nbdraid import parity
 from nbdraid.array.state.jobs import array_ranges, stripes_touching, whole_stripe
 from nbdraid.array.state.member import Member, State
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.layout import recoverable, tolerance
 from nbdraid.ranges import Range, RangeSet
 
@@ -25,21 +25,21 @@ class Identity:
     read_only: bool
 
 
-def doubtful_ranges(roster: Roster) -> RangeSet:
+def at_risk_ranges(table: MemberTable) -> RangeSet:
     """Array bytes in which a missing member's data depends on unsynced parity."""
-    stripe_bytes = roster.layout.stripe_bytes
-    stripes = roster.unsynced if roster.lacks_data else ()
+    stripe_bytes = table.layout.stripe_bytes
+    stripes = table.unsynced if table.lacks_data else ()
     return RangeSet((start * stripe_bytes, end * stripe_bytes) for start, end in stripes)
 
 
-def lost_ranges(roster: Roster, without: int | None = None) -> RangeSet:
+def lost_ranges(table: MemberTable, without: int | None = None) -> RangeSet:
     """Array bytes that give EIO because of recorded bad ranges, or would `without` that slot.
 
     The search ends once it has more ranges than are shown.
     """
-    layout, lost = roster.layout, RangeSet()
+    layout, lost = table.layout, RangeSet()
     period = max(zone.period for zone in layout.zones)
-    for start, end in _stretches(roster, period):
+    for start, end in _stretches(table, period):
         for stripe in range(start, end):
             if stripe == start + period:  # the rest repeats what has been seen
                 low, high = start * layout.stripe_bytes, stripe * layout.stripe_bytes
@@ -50,16 +50,16 @@ def lost_ranges(roster: Roster, without: int | None = None) -> RangeSet:
                     break
             if len(lost) > RANGES_SHOWN_MAX:
                 return lost
-            for span in _lost_in(roster, stripe, without):
+            for span in _lost_in(table, stripe, without):
                 lost.add(*span)
     return lost
 
 
-def _stretches(roster: Roster, period: int) -> list[Range]:
+def _stretches(table: MemberTable, period: int) -> list[Range]:
     """The stripes with bad ranges, cut wherever what can be used of them changes."""
-    layout, stripes = roster.layout, RangeSet()
-    edges = {zone.first_stripe for zone in layout.zones}.union(*roster.unsynced)
-    for slot, member in enumerate(roster.slots):
+    layout, stripes = table.layout, RangeSet()
+    edges = {zone.first_stripe for zone in layout.zones}.union(*table.unsynced)
+    for slot, member in enumerate(table.slots):
         edges.add(member.rebuilt_stripes)
         for span in member.bad if member.is_live else ():
             for start, end in stripes_touching(layout, slot, [span], (0, layout.stripes)):
@@ -68,13 +68,13 @@ def _stretches(roster: Roster, period: int) -> list[Range]:
     return [span for pair in pairwise(sorted(edges)) for span in stripes.within(*pair)]
 
 
-def _lost_in(roster: Roster, stripe: int, without: int | None) -> Iterator[Range]:
-    layout, job = roster.layout, whole_stripe(roster.layout, stripe)
+def _lost_in(table: MemberTable, stripe: int, without: int | None) -> Iterator[Range]:
+    layout, job = table.layout, whole_stripe(table.layout, stripe)
     placement = layout.placements[job.placement]
-    failed = roster.failed_cells(job)
+    failed = table.failed_cells(job)
     failed |= {cell for cell, slot in enumerate(placement.slots) if slot == without}
-    for start, end in pairwise(sorted({job.start, job.end} | roster.bad_edges(job))):
-        erased = failed | roster.unreadable_cells(job.part(start, end), failed, trust=False)
+    for start, end in pairwise(sorted({job.start, job.end} | table.bad_edges(job))):
+        erased = failed | table.unreadable_cells(job.part(start, end), failed, trust=False)
         for unit in set(range(layout.data_units)) - recoverable(placement.code, erased):
             yield array_ranges(layout, stripe, unit, start, end)
 
@@ -106,24 +106,24 @@ def _member(member: Member) -> dict[str, object]:
     }
 
 
-def _state(roster: Roster) -> str:
-    if not roster.survives:
+def _state(table: MemberTable) -> str:
+    if not table.survives:
         return "failed"
-    if roster.is_rebuilding and not roster.is_stranded:
+    if table.is_rebuilding and not table.is_dirty_degraded:
         return "rebuilding"
-    return "degraded" if roster.lost_slots else "optimal"
+    return "degraded" if table.lost_slots else "optimal"
 
 
-def _advice(roster: Roster, lost: RangeSet, read_only: bool) -> tuple[str | None, ...]:
+def _advice(table: MemberTable, lost: RangeSet, read_only: bool) -> tuple[str | None, ...]:
     """Cause, consequence and action. In a command, ARRAY stands for what the user calls it."""
-    absent = [member for member in roster.slots if not member.is_live]
+    absent = [member for member in table.slots if not member.is_live]
     cause = "; ".join(f"slot {m.slot} is {m.state}: {m.reason}" for m in absent)
-    more = tolerance(roster.layout, roster.lost_slots)
+    more = tolerance(table.layout, table.lost_slots)
     margin = f"it is sure to survive {more} more" if more > 0 else "one more failure can lose data"
-    if not roster.survives:
+    if not table.survives:
         action = "bring back the member that failed last, then restart the server"
         return cause, "writes are refused, and reads of what is lost give EIO", action
-    if roster.is_stranded:
+    if table.is_dirty_degraded:
         effect = "the missing data is in doubt where the parity was not in step, and gives EIO"
         return cause, effect, "to accept that parity, restart with: nbdraid serve --force"
     if lost:
@@ -138,25 +138,25 @@ def _advice(roster: Roster, lost: RangeSet, read_only: bool) -> tuple[str | None
     if absent:
         action = "copy the data off" if read_only else "nbdraid add ARRAY [MEMBER] --wait"
         return cause, f"all data is being served; {margin}", action
-    if roster.is_rebuilding:
-        slots = ", ".join(map(str, sorted(roster.lost_slots)))
+    if table.is_rebuilding:
+        slots = ", ".join(map(str, sorted(table.lost_slots)))
         effect = f"all data is being served; until the rebuild ends, {margin}"
         return f"slot {slots} is being rebuilt", effect, "nbdraid status ARRAY --watch"
-    if roster.unsynced:
+    if table.unsynced:
         effect = "all data is being served; redundancy is incomplete until the resync ends"
         return "it is new, or was not stopped cleanly", effect, "nbdraid status ARRAY --watch"
-    if roster.has_bad:
+    if table.has_bad:
         effect = "all data is being served, with less redundancy there"
         return "a member has bad ranges", effect, "nbdraid scrub ARRAY --repair --wait"
     return None, None, None
 
 
-def report(roster: Roster, identity: Identity) -> dict[str, object]:
-    layout, lost = roster.layout, lost_ranges(roster)
-    cause, consequence, action = _advice(roster, lost, identity.read_only)
-    spares = [member for member in roster.others if member.state is State.SPARE]
+def report(table: MemberTable, identity: Identity) -> dict[str, object]:
+    layout, lost = table.layout, lost_ranges(table)
+    cause, consequence, action = _advice(table, lost, identity.read_only)
+    spares = [member for member in table.others if member.state is State.SPARE]
     return {
-        "state": _state(roster),
+        "state": _state(table),
         "cause": cause,
         "consequence": consequence,
         "action": action,
@@ -172,12 +172,12 @@ def report(roster: Roster, identity: Identity) -> dict[str, object]:
         "read_only": identity.read_only,
         "serving": True,
         "parity_backend": parity.BACKEND,
-        "tolerates": max(tolerance(layout, roster.lost_slots), 0),
-        "unsynced_bytes": roster.unsynced.total() * layout.stripe_bytes,
-        "at_risk": listed(doubtful_ranges(roster)),
+        "tolerates": max(tolerance(layout, table.lost_slots), 0),
+        "unsynced_bytes": table.unsynced.total() * layout.stripe_bytes,
+        "at_risk": listed(at_risk_ranges(table)),
         "lost": listed(lost),
         "task": None,
         "scrub": None,
-        "members": [_member(m) for m in (*roster.slots, *roster.replacements.values(), *spares)],
-        "left_out": [_member(member) for member in roster.others if not member.is_live],
+        "members": [_member(m) for m in (*table.slots, *table.replacements.values(), *spares)],
+        "left_out": [_member(member) for member in table.others if not member.is_live],
     }

@@ -18,7 +18,7 @@ from nbdraid.array.metadata.create import SUPERBLOCK_OFFSET
 from nbdraid.array.state.jobs import Job, member_spans, whole_stripe
 from nbdraid.array.state.member import Member, Outcome, State
 from nbdraid.array.state.write_hooks import Change, Retry
-from nbdraid.array.sync.task import Walk
+from nbdraid.array.sync.task import SyncTask
 from nbdraid.ondisk.superblock import SUPERBLOCK_BYTES
 from nbdraid.plan.rules import Operation
 from nbdraid.ranges import RangeSet
@@ -30,7 +30,7 @@ UNFLUSHED_BYTES_MAX = 32 << 20
 FLUSH_POLL_SECONDS = 0.1
 
 
-class Rebuild(Walk):
+class Rebuild(SyncTask):
     """Reconstructs the members that hold a slot."""
 
     kind = "rebuild"
@@ -47,7 +47,7 @@ class Rebuild(Walk):
         self._tried: set[Member] = set()  # their workers have shown how fast they write
 
     def targets(self) -> list[Member]:
-        return [member for member in self.engine.roster.slots if member.state is State.REBUILDING]
+        return [member for member in self.engine.table.slots if member.state is State.REBUILDING]
 
     @property
     def stripes_done(self) -> int:
@@ -59,7 +59,7 @@ class Rebuild(Walk):
         if not await self._keep_flushed():
             return
         engine, start = self.engine, self.stripes_done
-        await engine.settled()
+        await engine.until_on_record()
         targets = [member for member in self.targets() if member.rebuilt_stripes == start]
         if not targets:
             return
@@ -73,8 +73,8 @@ class Rebuild(Walk):
             async with engine.lock(Operation.RESTORE, 0, self.layout.stripes):
                 for member in set(targets) & set(self.targets()):
                     self._complete(member)
-                engine.roster.changed()
-        await engine.settled()
+                engine.table.changed()
+        await engine.until_on_record()
 
     async def _keep_flushed(self) -> bool:
         """Flush the targets behind the copy. Returns whether they are keeping up."""
@@ -104,10 +104,12 @@ class Rebuild(Walk):
         if missed is not None and is_skipping:
             end = min(missed.next_from(start, default=limit), limit)
         else:
-            end = await self.stride(start, missed.within(start, limit)[0][1] if missed else limit)
+            end = await self.next_window(
+                start, missed.within(start, limit)[0][1] if missed else limit
+            )
         async with engine.lock(Operation.RESTORE, start, end):
-            roster = engine.roster
-            if roster.recorded != roster.changes or not set(targets) <= set(self.targets()):
+            table = engine.table
+            if table.recorded != table.changes or not set(targets) <= set(self.targets()):
                 raise Retry
             if not is_skipping:
                 end = await self._fill(targets, start, end)
@@ -181,7 +183,7 @@ class Rebuild(Walk):
         placements = self.layout.placements
         for slot in {placements[job.placement].slots[cell] for job in jobs for cell in job.erased}:
             try:
-                await self.engine.roster.slots[slot].load(SUPERBLOCK_OFFSET, SUPERBLOCK_BYTES)
+                await self.engine.table.slots[slot].load(SUPERBLOCK_OFFSET, SUPERBLOCK_BYTES)
             except OSError:
                 cause = f"slot {slot} cannot read even its superblock; check its connection"
                 raise OSError(errno.EIO, cause) from None
@@ -190,12 +192,12 @@ class Rebuild(Walk):
         self, lost: list[tuple[Job, frozenset[int]]], slots: dict[int | None, Member]
     ) -> None:
         """Mark what could not be reconstructed, and the unreadable ranges that are the cause."""
-        roster, marks = self.engine.roster, defaultdict[Member, RangeSet](RangeSet)
+        table, marks = self.engine.table, defaultdict[Member, RangeSet](RangeSet)
         for job, abandoned in lost:
             placement = self.layout.placements[job.placement]
             for cell in abandoned | job.erased:
                 slot, origin = placement.slots[cell], job.base + placement.offsets[cell]
-                member = slots[slot] if cell in abandoned else roster.slots[slot]
+                member = slots[slot] if cell in abandoned else table.slots[slot]
                 marks[member].add(origin + job.start, origin + job.end)
         if not all(m.can_mark_bad(marks[m]) for m in slots.values() if m in marks):
             # The target is not at fault, and any spare would come to the same place.
@@ -209,7 +211,7 @@ class Rebuild(Walk):
                 member.mark_bad(*span)
         if lost:
             log.error("sectors lost", stripes=sorted({job.stripe for job, _ in lost}))
-            roster.changed()
+            table.changed()
 
 
 class Replace(Rebuild):
@@ -223,13 +225,13 @@ class Replace(Rebuild):
         self._choose = engine.routes.copy
 
     def targets(self) -> list[Member]:
-        return list(self.engine.roster.replacements.values())[:1]
+        return list(self.engine.table.replacements.values())[:1]
 
     def _complete(self, member: Member) -> None:
         super()._complete(member)
-        roster = self.engine.roster
+        table = self.engine.table
         assert member.slot is not None
-        old, roster.slots[member.slot] = roster.slots[member.slot], member
-        del roster.replacements[member.slot]
-        roster.retire(old)
+        old, table.slots[member.slot] = table.slots[member.slot], member
+        del table.replacements[member.slot]
+        table.retire(old)
         old.supersede()

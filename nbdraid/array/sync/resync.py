@@ -1,7 +1,7 @@
 """Compute the redundancy of unsynced stripes: a new array's, or those a crash may have torn."""
 
 from nbdraid.array.state.member import Member, State
-from nbdraid.array.sync.task import Walk
+from nbdraid.array.sync.task import SyncTask
 from nbdraid.ranges import RangeSet
 
 
@@ -10,20 +10,20 @@ def _may_hold(member: Member, stripe: int) -> bool:
     return member.state is State.REBUILDING and is_behind_cursor
 
 
-class Resync(Walk):
+class Resync(SyncTask):
     kind = "resync"
 
     @property
     def stripes_done(self) -> int:
-        return self.layout.stripes - self.engine.roster.unsynced.total()
+        return self.layout.stripes - self.engine.table.unsynced.total()
 
     async def step(self) -> None:
         engine = self.engine
-        start, limit = next(iter(engine.roster.unsynced))
-        end = await self.stride(start, limit)
+        start, limit = next(iter(engine.table.unsynced))
+        end = await self.next_window(start, limit)
 
         async def sync_locked() -> None:
-            if engine.roster.is_stranded:
+            if engine.table.is_dirty_degraded:
                 return
             used, stop = await self.used_locked(start, end)
             holes = RangeSet([(start, stop)])
@@ -32,9 +32,9 @@ class Resync(Walk):
                 holes.remove(low, high)
             # A member being rebuilt was not asked about its holes, so it may differ there.
             for low, high in holes:
-                if any(_may_hold(member, low) for member in engine.roster.slots):
+                if any(_may_hold(member, low) for member in engine.table.slots):
                     await engine.sync_locked(low, min(high, low + self.step_stripes))
-                elif not engine.roster.is_stranded:
+                elif not engine.table.is_dirty_degraded:
                     engine.note_synced(low, high)
             self.worked_bytes += used.total() * self.layout.unit_bytes
 

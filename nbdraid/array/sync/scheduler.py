@@ -8,12 +8,12 @@ from contextlib import suppress
 import structlog
 
 from nbdraid.array.io.engine import Engine
-from nbdraid.array.metadata.writer import Metadata
+from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.state.write_hooks import Retry
 from nbdraid.array.sync.rebuild import Rebuild, Replace
 from nbdraid.array.sync.resync import Resync
 from nbdraid.array.sync.scrub import Scrub, ScrubResult
-from nbdraid.array.sync.task import Walk
+from nbdraid.array.sync.task import SyncTask
 
 log = structlog.get_logger()
 
@@ -27,13 +27,15 @@ RETRY_SECONDS = 1
 RETRY_SECONDS_MAX = 10
 
 
-class Maintenance:
-    def __init__(self, engine: Engine, metadata: Metadata | None, tend: Callable[[], None]) -> None:
-        """`tend` runs between steps, to put spares to work."""
+class Scheduler:
+    def __init__(
+        self, engine: Engine, metadata: MetadataWriter | None, activate_spares: Callable[[], None]
+    ) -> None:
+        """`activate_spares` runs between steps, to put spares to work."""
         self.rate_limit_bytes = 0
         self.last_scrub: ScrubResult | None = None
-        self._engine, self._metadata, self._tend = engine, metadata, tend
-        self._task: Walk | None = None
+        self._engine, self._metadata, self._activate_spares = engine, metadata, activate_spares
+        self._task: SyncTask | None = None
         self._scrub: Scrub | None = None
         self._wake, self._idle = asyncio.Event(), asyncio.Event()
         self._interrupt = asyncio.Event()
@@ -41,11 +43,11 @@ class Maintenance:
         self._runner: asyncio.Task[None] | None = None
         self._checkpointed = time.monotonic()
         self._busy_until = 0.0
-        engine.roster.listeners.append(self.wake)
+        engine.table.listeners.append(self.wake)
 
     def start(self, resume: Callable[[], Awaitable[None]] | None) -> None:
         """`resume` runs first, to take up what an earlier server left unfinished."""
-        self._tend()
+        self._activate_spares()
         self._runner = asyncio.create_task(self._run(resume))
 
     async def stop(self) -> None:
@@ -88,17 +90,17 @@ class Maintenance:
         }
         log.info("scrub cancelled" if result.cancelled else "scrub finished", **counts)
 
-    def current(self) -> Walk | None:
+    def current(self) -> SyncTask | None:
         """What there is to do now."""
-        roster, metadata = self._engine.roster, self._metadata
-        if self._scrub and self._scrub.stripes_done == roster.layout.stripes:
+        table, metadata = self._engine.table, self._metadata
+        if self._scrub and self._scrub.stripes_done == table.layout.stripes:
             self._end_scrub(self._scrub)
-        if not roster.survives or roster.is_stranded:
+        if not table.survives or table.is_dirty_degraded:
             self.cancel_scrub()  # it would find nothing to compare, and call that clean
-        kind: type[Walk] | None = None
-        if metadata and roster.survives and not roster.is_stranded:
-            kind = Replace if roster.replacements else None
-            kind = Resync if roster.unsynced else Rebuild if roster.is_rebuilding else kind
+        kind: type[SyncTask] | None = None
+        if metadata and table.survives and not table.is_dirty_degraded:
+            kind = Replace if table.replacements else None
+            kind = Resync if table.unsynced else Rebuild if table.is_rebuilding else kind
         if kind is None or metadata is None:
             self._task = None
             return self._scrub
@@ -118,8 +120,8 @@ class Maintenance:
         while not self._is_stopping:
             self._wake.clear()
             with suppress(OSError):
-                await self._engine.settled()
-                self._tend()
+                await self._engine.until_on_record()
+                self._activate_spares()
             if task := self.current():
                 await self._step(task)
             elif not self._wake.is_set():
@@ -127,7 +129,7 @@ class Maintenance:
                 await self._wake.wait()
         self._idle.set()
 
-    async def _step(self, task: Walk) -> None:
+    async def _step(self, task: SyncTask) -> None:
         engine, worked_bytes = self._engine, task.worked_bytes
         started, requests = time.monotonic(), engine.requests + engine.inline.requests
         self._interrupt.clear()
@@ -168,7 +170,7 @@ class Maintenance:
         if since != self._engine.requests + self._engine.inline.requests:
             self._busy_until = time.monotonic() + BUSY_SECONDS
 
-    async def _checkpoint(self, metadata: Metadata) -> None:
+    async def _checkpoint(self, metadata: MetadataWriter) -> None:
         if time.monotonic() - self._checkpointed > CHECKPOINT_SECONDS:
             await metadata.checkpoint()
             self._checkpointed = time.monotonic()

@@ -12,11 +12,11 @@ from itertools import combinations, pairwise
 import structlog
 
 from nbdraid.array.io.engine import PAGE_BYTES, Engine
-from nbdraid.array.io.executor import SECTOR_BYTES, Run
+from nbdraid.array.io.executor import SECTOR_BYTES, Execution
 from nbdraid.array.state.jobs import Job, array_ranges, whole_stripe
 from nbdraid.array.state.member_table import redundant_cells
 from nbdraid.array.state.write_hooks import Retry
-from nbdraid.array.sync.task import Walk
+from nbdraid.array.sync.task import SyncTask
 from nbdraid.parity import is_zero
 from nbdraid.plan.rules import Operation
 from nbdraid.ranges import RangeSet
@@ -43,11 +43,11 @@ class ScrubResult:
     findings: list[dict[str, object]] = field(default_factory=list)
 
 
-def _agrees(run: Run) -> bool:
+def _agrees(run: Execution) -> bool:
     return all(is_zero(run.registers[compute.register]) for compute in run.route.computes)
 
 
-class Scrub(Walk):
+class Scrub(SyncTask):
     kind = "scrub"
 
     def __init__(self, engine: Engine, *, repair: bool) -> None:
@@ -61,8 +61,8 @@ class Scrub(Walk):
 
     async def step(self) -> None:
         engine, start = self.engine, self._cursor
-        self.result.degraded |= bool(engine.roster.lost_slots)
-        end = await self.stride(start, self.layout.stripes)
+        self.result.degraded |= bool(engine.table.lost_slots)
+        end = await self.next_window(start, self.layout.stripes)
         async with engine.lock(Operation.READ, start, end):
             used, end = await self.used_locked(start, end)
             jobs = [whole_stripe(self.layout, s) for low, high in used for s in range(low, high)]
@@ -85,7 +85,7 @@ class Scrub(Walk):
         self._cursor = end
 
     def _unusable(self, job: Job) -> frozenset[int]:
-        return self.engine.routes.erased(job) - self.engine.roster.failed_cells(job)
+        return self.engine.routes.erased(job) - self.engine.table.failed_cells(job)
 
     async def _examine(self, stripe: int, verdicts: set[str]) -> None:
         """Look again with the stripe to ourselves. `verdicts` names the counts to raise."""
@@ -99,7 +99,7 @@ class Scrub(Walk):
                 elif self._unusable(run.job):
                     await self._rewrite_unreadable(run.job, verdicts)
 
-    async def _check_closely(self, jobs: list[Job]) -> list[Run]:
+    async def _check_closely(self, jobs: list[Job]) -> list[Execution]:
         """Leave a cell out only where it is unreadable, so that its other rows are checked too."""
         prepare = partial(self.engine.executor.prepare, choose=self.engine.routes.check)
         runs = []
@@ -152,16 +152,16 @@ class Scrub(Walk):
                 pieces.append(piece)
         return pieces
 
-    async def _diagnose(self, run: Run) -> list[tuple[Job, list[frozenset[int]]]]:
+    async def _diagnose(self, run: Execution) -> list[tuple[Job, list[frozenset[int]]]]:
         """Each stretch of sectors that disagree, with the least sets of cells that explain it."""
         job, found = run.job, list[tuple[Job, list[frozenset[int]]]]()
-        engine, state = self.engine, self.engine.roster.changes
+        engine, state = self.engine, self.engine.table.changes
         cells = [read.cell for read in run.route.reads]
         most = max(1, min(len(run.route.computes) // 2, SUSPECTS_MAX))
         for row in range(job.start, job.end, SECTOR_BYTES):
             sector = job.part(row, min(row + SECTOR_BYTES, job.end))
             await asyncio.sleep(0)  # a wide stripe takes milliseconds for each sector
-            if engine.roster.changes != state:  # the checks would be of other cells than were read
+            if engine.table.changes != state:  # the checks would be of other cells than were read
                 raise Retry
             if self._agrees_without(run, sector, frozenset()):
                 continue
@@ -177,9 +177,9 @@ class Scrub(Walk):
             part.erased = job.erased
         return found
 
-    def _agrees_without(self, run: Run, sector: Job, cells: frozenset[int]) -> bool:
+    def _agrees_without(self, run: Execution, sector: Job, cells: frozenset[int]) -> bool:
         sector.erased = run.job.erased | cells
-        trial = Run(sector, self.engine.routes.check(sector), self.layout.unit_bytes)
+        trial = Execution(sector, self.engine.routes.check(sector), self.layout.unit_bytes)
         stored = {read.cell: run.registers[read.register] for read in run.route.reads}
         rows = slice(sector.start - run.job.start, sector.end - run.job.start)
         for read in trial.route.reads:

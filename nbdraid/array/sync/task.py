@@ -12,7 +12,7 @@ STEP_STRIPES_MAX = 256
 LOOKAHEAD_MEMBER_BYTES = 16 << 30
 
 
-class Walk(ABC):
+class SyncTask(ABC):
     kind: str
 
     def __init__(self, engine: Engine) -> None:
@@ -47,7 +47,7 @@ class Walk(ABC):
             "waiting_for": self.waiting_for or None,
         }
 
-    async def stride(self, start: int, limit: int) -> int:
+    async def next_window(self, start: int, limit: int) -> int:
         """Where the next step should end: after a few stripes with data, or a run with none."""
         if start not in self._looked:
             ahead = max(LOOKAHEAD_MEMBER_BYTES // self.layout.unit_bytes, 1)

@@ -13,7 +13,7 @@ from time import monotonic
 
 from nbdraid.disk.base import Buffer, Disk
 from nbdraid.disk.common import bounds_error, completed, failed
-from nbdraid.disk.file_handle import FOLIO_BYTES, GRANULE_SHIFT, Lane
+from nbdraid.disk.file_handle import FOLIO_BYTES, GRANULE_SHIFT, FileHandle
 from nbdraid.disk.local.medium import Medium
 from nbdraid.disk.local.pace import STALL_SECONDS, Pace
 from nbdraid.disk.local.workers import Workers
@@ -41,7 +41,7 @@ class FileDisk(Disk):
         self._read_flags = 0 if medium.traits.in_memory else os.RWF_NOWAIT
         # Reasons not to write inline. Each zeroing in flight is one: it holds the inode's lock.
         self._inline_write_bars = int(read_only or not medium.traits.is_local)
-        self._reserved: set[int] = set()  # lanes share it, so it is changed in place
+        self._reserved: set[int] = set()  # file handles share it, so it is changed in place
         self._zeroings_started = 0
         self._zeroings_ended = 0
         self._flush_running = False
@@ -108,10 +108,10 @@ class FileDisk(Disk):
             offset += length
         return None
 
-    def lane(self) -> Lane:
+    def file_handle(self) -> FileHandle:
         medium = self._medium
         is_whole = (medium, "shrunk", False)
-        return Lane(
+        return FileHandle(
             self.fd,
             self.size_bytes,
             self._read_flags,

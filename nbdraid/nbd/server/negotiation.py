@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import cast
 
 from nbdraid.nbd.link import Link, prepare
-from nbdraid.nbd.server.handshake import GREETING, Phase, ServerHandshake
+from nbdraid.nbd.phase import Phase
+from nbdraid.nbd.server.handshake import GREETING, ServerHandshake
 from nbdraid.nbd.tls import TlsLink
 
 log = logging.getLogger(__name__)

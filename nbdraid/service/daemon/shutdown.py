@@ -14,7 +14,7 @@ import structlog
 
 from nbdraid.array.array import Array
 from nbdraid.array.state.member import TICKS_PER_TIMEOUT, Member, State
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.layout import survives
 from nbdraid.nbd import Server
 from nbdraid.service.control.listener import ControlServer
@@ -54,7 +54,7 @@ def _give_up() -> None:
 
 async def shut_down(array: Array, server: Server, control: ControlServer) -> bool:
     """Returns whether the array is clean."""
-    hurry = asyncio.create_task(_hurry(array.engine.roster))
+    hurry = asyncio.create_task(_hurry(array.engine.table))
     try:
         is_drained, _ = await asyncio.gather(
             server.shutdown(DRAIN_SECONDS), control.drain(DRAIN_SECONDS)
@@ -64,22 +64,22 @@ async def shut_down(array: Array, server: Server, control: ControlServer) -> boo
         log.error("requests are still running; the next start will recover the array")
         with suppress(OSError):
             await array.flush()
-        await array.abandon()
+        await array.abort()
         return False
     finally:
         hurry.cancel()
 
 
-async def _hurry(roster: Roster) -> None:
+async def _hurry(table: MemberTable) -> None:
     """Run the deadlines faster, for members that the array can do without."""
     while True:
         await asyncio.sleep(MEMBER_TIMEOUT_SECONDS / TICKS_PER_TIMEOUT)
-        for member in roster.everyone():
-            if _is_expendable(member, roster):
+        for member in table.all_members():
+            if _is_expendable(member, table):
                 member.tick()
 
 
-def _is_expendable(member: Member, roster: Roster) -> bool:
+def _is_expendable(member: Member, table: MemberTable) -> bool:
     if member.state is not State.ACTIVE or member.slot is None:
         return True
-    return not roster.unsynced and survives(roster.layout, roster.lost_slots | {member.slot})
+    return not table.unsynced and survives(table.layout, table.lost_slots | {member.slot})

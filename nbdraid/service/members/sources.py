@@ -14,7 +14,7 @@ from typing import Any
 
 import structlog
 
-from nbdraid.array.scan.probe import Finding
+from nbdraid.array.scan.probe import ProbeResult
 from nbdraid.array.scan.select import UNCHANGED
 from nbdraid.disk.base import Disk
 from nbdraid.disk.filters.readahead import ReadAhead
@@ -131,7 +131,7 @@ async def members_in(
 
     `whole_disks` adds those that have one in a partition, and those of a firmware array.
     """
-    found: dict[str, list[Finding]] = {}
+    found: dict[str, list[ProbeResult]] = {}
     unopened: list[OperatorError] = []
     pile = sort_names(candidates_in(folder))
     for path in pile.images:

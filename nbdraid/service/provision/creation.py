@@ -15,7 +15,7 @@ from nbdraid.array.assembly.assemble import probe_all
 from nbdraid.array.metadata.create import MEMBERS_MAX, Spec, create
 from nbdraid.array.ownership.owner import Owner
 from nbdraid.array.scan.probe import contents_of
-from nbdraid.array.scan.select import UNCHANGED, survey
+from nbdraid.array.scan.select import UNCHANGED, select_members
 from nbdraid.disk.base import Disk
 from nbdraid.disk.local.file import create_image, sync_folder
 from nbdraid.errors import OperatorError
@@ -156,7 +156,7 @@ def _occupied(folder: str, old: list[str], contents: dict[Disk, str]) -> Operato
 async def _confirm(disks: Sequence[Disk]) -> None:
     """Two URIs can name one export in ways that show only once both have been written."""
     try:
-        survey(await probe_all(disks, Access.timeout_seconds))
+        select_members(await probe_all(disks, Access.timeout_seconds))
     except OperatorError as error:
         raise OperatorError(
             f"the new array does not read back: {error.summary}",

@@ -14,15 +14,15 @@ from typing import Any
 from nbdraid.array.assembly.assemble import Options, vet
 from nbdraid.array.assembly.manual import MISSING
 from nbdraid.array.io.engine import Engine
-from nbdraid.array.metadata.load import Loaded, load
+from nbdraid.array.metadata.load import LoadedArray, load
 from nbdraid.array.scan.discover import Group, Piece, group, matching
 from nbdraid.array.scan.probe import used_bytes
-from nbdraid.array.scan.select import Seat, Survey, survey
+from nbdraid.array.scan.select import Assignment, Selection, select_members
 from nbdraid.array.state.member import Member, State
-from nbdraid.array.state.member_table import Roster
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.watchdog import Watchdog
 from nbdraid.array.status.coverage import Loss, loss_of
-from nbdraid.array.status.report import doubtful_ranges, listed
+from nbdraid.array.status.report import at_risk_ranges, listed
 from nbdraid.errors import OperatorError
 from nbdraid.layout import layout_from_md, level_from_md
 from nbdraid.nbd.uri import is_uri
@@ -40,8 +40,8 @@ class Trial:
     """How far an attempt to start the array read-only got."""
 
     is_forced: bool
-    found: Survey | None = None
-    loaded: Loaded | None = None
+    found: Selection | None = None
+    loaded: LoadedArray | None = None
     refusal: OperatorError | None = None
     contents: str | None = None
 
@@ -142,10 +142,10 @@ async def _try(pieces: list[Piece], *, is_forced: bool) -> Trial:
     trial, members = Trial(is_forced), list[Member]()
     watchdog = Watchdog(lambda: members, sources.LOOK.timeout_seconds)
     try:
-        trial.found = survey([piece.padded() for piece in pieces], force=is_forced)
+        trial.found = select_members([piece.padded() for piece in pieces], force=is_forced)
         trial.loaded = await load(trial.found, members.append)
         await vet(trial.found, trial.loaded, Options(read_only=True, force=is_forced))
-        trial.contents = await _contents(trial.loaded.roster)
+        trial.contents = await _contents(trial.loaded.table)
     except OperatorError as error:
         trial.refusal = error
     finally:
@@ -153,12 +153,12 @@ async def _try(pieces: list[Piece], *, is_forced: bool) -> Trial:
     return trial
 
 
-async def _contents(roster: Roster) -> str | None:
+async def _contents(table: MemberTable) -> str | None:
     """What the start of the array looks like, which tells the user what tool comes next."""
-    size_bytes = roster.layout.size_bytes
+    size_bytes = table.layout.size_bytes
     for length in (signatures.HEAD_BYTES, 4096):  # most marks are in the first page
         with suppress(OSError):
-            head = await Engine(roster, read_only=True).read(0, min(length, size_bytes))
+            head = await Engine(table, read_only=True).read(0, min(length, size_bytes))
             return signatures.identify(head, b"", size_bytes)
     return None
 
@@ -190,11 +190,13 @@ def _shape(array: Group) -> Facts:
 def _member(
     piece: Piece, sb: md.Superblock, source: Source, trial: Trial, *, is_copy: bool
 ) -> Facts:
-    seats = trial.found.seats if trial.found else []
-    seat = next((seat for seat in seats if seat.superblock is sb), None)
+    assignments = trial.found.assignments if trial.found else []
+    assignment = next(
+        (assignment for assignment in assignments if assignment.superblock is sb), None
+    )
     stored = trial.loaded.stored if trial.loaded else {}
     member = next((member for member, entry in stored.items() if entry.superblock is sb), None)
-    state, reason = _standing(sb, seat, member)
+    state, reason = _standing(sb, assignment, member)
     if is_copy:
         state, reason = "copy", "another image of this member is newer, or lacks no more"
     return {
@@ -214,20 +216,22 @@ def _member(
     }
 
 
-def _standing(sb: md.Superblock, seat: Seat | None, member: Member | None) -> tuple[str, str]:
+def _standing(
+    sb: md.Superblock, assignment: Assignment | None, member: Member | None
+) -> tuple[str, str]:
     if sb.role == md.ROLE_JOURNAL:
         return "journal", ""
-    if seat is None:
+    if assignment is None:
         return "unknown", ""
-    if seat.state is State.STALE and sb.features & md.FEATURE_REPLACEMENT:
+    if assignment.state is State.STALE and sb.features & md.FEATURE_REPLACEMENT:
         return "replacement", "it was being filled to take over its slot, and is not used"
-    if seat.forced:
-        return "stale", f"{seat.reason}; only --force uses it"
+    if assignment.forced:
+        return "stale", f"{assignment.reason}; only --force uses it"
     if member and member.state is State.FAILED:
         return "failed", member.reason
-    if seat.state is State.REBUILDING:
+    if assignment.state is State.REBUILDING:
         return "rebuilding", f"it holds the first {sb.recovery_offset_bytes:,} bytes of its share"
-    return seat.state.value, seat.reason
+    return assignment.state.value, assignment.reason
 
 
 def _refused(refusal: OperatorError | None) -> Facts:
@@ -245,23 +249,23 @@ def _refused(refusal: OperatorError | None) -> Facts:
 
 def _verdict(trial: Trial, plain: Trial, pieces: list[Piece]) -> Facts:
     assert trial.loaded
-    roster, by_name = trial.loaded.roster, {piece.name: piece for piece in pieces}
-    gaps = {n: by_name[m.disk.name].gaps() for n, m in enumerate(roster.slots) if m.is_live}
-    certain = trusting = loss_of(roster, gaps, trust_unsynced=False)
-    if roster.unsynced:
-        trusting = loss_of(roster, gaps, trust_unsynced=True)
+    table, by_name = trial.loaded.table, {piece.name: piece for piece in pieces}
+    gaps = {n: by_name[m.disk.name].gaps() for n, m in enumerate(table.slots) if m.is_live}
+    certain = trusting = loss_of(table, gaps, trust_unsynced=False)
+    if table.unsynced:
+        trusting = loss_of(table, gaps, trust_unsynced=True)
     loss: Loss = trusting if trial.is_forced else certain
     doubtful_bytes = certain.total_bytes - trusting.total_bytes
     cause = action = None
     if plain.refusal:
         cause = f"{plain.refusal.summary}: {plain.refusal.cause}"
         action = "find the missing members if you can; --force reads what there is"
-        doubtful_bytes = max(doubtful_bytes, doubtful_ranges(roster).total())
+        doubtful_bytes = max(doubtful_bytes, at_risk_ranges(table).total())
     elif doubtful_bytes:
         cause = "the array was not stopped cleanly, so its parity may be out of step"
         action = f"add --force to fill {doubtful_bytes:,} of the lost bytes from that parity"
-    is_partial = loss.total_bytes or not roster.survives
-    is_cut_off = roster.layout.level == "linear" and not roster.survives
+    is_partial = loss.total_bytes or not table.survives
+    is_cut_off = table.layout.level == "linear" and not table.survives
     if is_cut_off:
         action = "only the members before the first missing one have a known place, and are served"
     return {

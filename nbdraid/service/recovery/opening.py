@@ -18,7 +18,7 @@ from nbdraid.array.assembly.assemble import Options, inspect
 from nbdraid.array.assembly.manual import MISSING, Geometry, arrange, assemble_stated
 from nbdraid.array.ownership.owner import Owner
 from nbdraid.array.scan.discover import Group, Piece, choose, group
-from nbdraid.array.scan.probe import Finding, title_of
+from nbdraid.array.scan.probe import ProbeResult, title_of
 from nbdraid.array.scan.select import UNCHANGED
 from nbdraid.array.status.coverage import loss_of
 from nbdraid.array.status.report import listed
@@ -113,7 +113,7 @@ def _narrow(found: list[Source], numbers: dict[str, set[int]]) -> None:
         if wanted := numbers.get(canonical_name(source.name)):
             kept = [_partition(source, number) for number in sorted(wanted)]
             whole = source.image.pieces[0]
-            whole.finding = Finding(whole.finding.disk)
+            whole.finding = ProbeResult(whole.finding.disk)
             source.image.pieces = [whole, *kept]
 
 
@@ -223,7 +223,9 @@ def _refuse_writing(chosen: Group) -> None:
         )
 
 
-def _with_raid0_layout(findings: list[Finding], newest: md.Superblock, name: str) -> list[Finding]:
+def _with_raid0_layout(
+    findings: list[ProbeResult], newest: md.Superblock, name: str
+) -> list[ProbeResult]:
     if newest.level != 0 or newest.features & md.FEATURE_RAID0_LAYOUT:
         raise OperatorError(
             f"cannot apply --layout to array {title_of(newest)}",
@@ -261,18 +263,18 @@ def _open_stated(
     sizes = [piece.finding.disk.size_bytes if piece else None for piece in pieces]
     arranged = arrange(geometry, sizes, force=options.force)
     ends = list(map(sum, zip(arranged.offsets_bytes, arranged.sizes_bytes, strict=True)))
-    seated = list(zip(pieces, ends, strict=True))
-    disks = [piece.padded(end).disk if piece else None for piece, end in seated]
+    assigned = list(zip(pieces, ends, strict=True))
+    disks = [piece.padded(end).disk if piece else None for piece, end in assigned]
     array = assemble_stated(disks, arranged, [os.path.basename(name) for name in slots], options)
     log.warning("serving a stated geometry; if it is wrong, so is the data")
-    _tell_gaps(array, {piece.name: (piece, end) for piece, end in seated if piece})
+    _tell_gaps(array, {piece.name: (piece, end) for piece, end in assigned if piece})
     return Opened(array, OverlayHeader(array.identity.uuid, bytes(16), array.size_bytes))
 
 
 def _tell_gaps(array: Array, extents: dict[str, tuple[Piece, int]]) -> None:
     """`extents` gives, by name, each member and how much of it the array needs."""
-    roster, gaps = array.engine.roster, {}
-    for slot, member in enumerate(roster.slots):
+    table, gaps = array.engine.table, {}
+    for slot, member in enumerate(table.slots):
         if member.is_live:
             piece, needed_bytes = extents[member.disk.name]
             if lacking := piece.gaps(needed_bytes):
@@ -280,17 +282,22 @@ def _tell_gaps(array: Array, extents: dict[str, tuple[Piece, int]]) -> None:
                 log.warning(
                     "the image is incomplete", member=piece.name, lacks_bytes=lacking.total()
                 )
-    if not gaps and roster.survives:
+    if not gaps and table.survives:
         return
-    loss = loss_of(roster, gaps, trust_unsynced=roster.trusts_unsynced)
+    loss = loss_of(table, gaps, trust_unsynced=table.trusts_unsynced)
     if loss.total_bytes:
         lost = listed(loss.ranges)
         effect = f"reads give EIO in {loss.total_bytes:,} bytes, the first at {lost[0]['offset']}"
         log.warning("some data is lost", effect=effect)
-        if roster.survives:
+        if table.survives:
             cause, action = "too many images lack the same parts", "rescue more of any of them"
-            array.remarks = {"cause": cause, "consequence": effect, "action": action, "lost": lost}
+            array.status_overrides = {
+                "cause": cause,
+                "consequence": effect,
+                "action": action,
+                "lost": lost,
+            }
     elif gaps:
         log.info("the other members make up for every gap")
-    if roster.layout.level == "linear" and not roster.survives:
+    if table.layout.level == "linear" and not table.survives:
         log.warning("the array is cut off where its first missing member starts")

@@ -63,15 +63,15 @@ async def test_a_spare_is_not_charged_with_the_read_errors_of_the_member_before_
     await rig.array.members.inject(1, "read-error")
     assert await rig.read(0, len(rig.model)) == rig.model
     await rig.settle()
-    assert rig.state == "optimal" and rig.roster.slots[1].disk.name == "disk5"
+    assert rig.state == "optimal" and rig.table.slots[1].disk.name == "disk5"
 
 
 async def test_read_errors_fail_no_member_while_parity_is_unsynced():
     rig = Rig(RAID6, size=READ_ERRORS_PER_MINUTE_MAX * 12 * CHUNK)
     await rig.start(fill=True)
-    await rig.array.maintenance.stop()
-    rig.roster.unsynced.add(rig.layout.stripes - 5, rig.layout.stripes)
-    rig.roster.changed()
+    await rig.array.scheduler.stop()
+    rig.table.unsynced.add(rig.layout.stripes - 5, rig.layout.stripes)
+    rig.table.changed()
     await rig.array.members.inject(1, "read-error", length=600 * CHUNK)
     await rig.check()
     assert rig.state == "optimal"
@@ -79,8 +79,8 @@ async def test_read_errors_fail_no_member_while_parity_is_unsynced():
 
 async def test_failing_a_member_that_covers_a_bad_range_needs_force():
     rig = await Rig(RAID4).start(fill=True)
-    rig.roster.slots[1].mark_bad(0, 512)
-    rig.roster.changed()
+    rig.table.slots[1].mark_bad(0, 512)
+    rig.table.changed()
     with pytest.raises(OperatorError, match="would lose data"):
         await rig.array.members.fail(0)
     await rig.array.members.fail(1)
@@ -100,7 +100,7 @@ async def test_a_rebuild_that_cannot_list_its_losses_waits_and_uses_up_no_spare(
     await until(lambda: (rig.array.status()["task"] or {"waiting_for": 1})["waiting_for"])
     assert rig.state == "rebuilding" and len(rig.array.members.spares()) == 1
     await rig.array.members.inject(1, "clear")
-    rig.array.maintenance.interrupt()
+    rig.array.scheduler.interrupt()
     await rig.settle()
     assert rig.state == "optimal"
     await rig.check()
@@ -108,8 +108,8 @@ async def test_a_rebuild_that_cannot_list_its_losses_waits_and_uses_up_no_spare(
 
 async def test_a_flush_does_not_outwait_a_member_that_has_been_replaced():
     rig = await Rig(RAID5, size=5 * MIB).start(fill=True, options=ONE_STEP)
-    old, heir = rig.roster.slots[1], await rig.array.members.replace(1, rig.new_disk())
-    await until(lambda: heir.rebuilt_stripes)
+    old, replacement = rig.table.slots[1], await rig.array.members.replace(1, rig.new_disk())
+    await until(lambda: replacement.rebuilt_stripes)
     await rig.write(0, 3 * CHUNK)
     old.disk.flush = asyncio.get_running_loop().create_future
     flush = asyncio.create_task(rig.array.flush())
@@ -137,7 +137,7 @@ async def test_reads_go_on_while_a_hung_member_holds_up_the_clean_flag(mark):
     getattr(rig.array.metadata, mark)()
     await asyncio.sleep(0)
     assert await asyncio.wait_for(rig.read(CHUNK, CHUNK), 2) == rig.model[CHUNK : 2 * CHUNK]
-    assert rig.state == "optimal" and rig.roster.changes != rig.roster.recorded
+    assert rig.state == "optimal" and rig.table.changes != rig.table.recorded
     await rig.array.members.fail(0)
     await rig.write(0, CHUNK)
     await rig.check()

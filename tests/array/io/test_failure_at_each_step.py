@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement, count
 import pytest
 
 from nbdraid.array.assembly.assemble import probe_all
-from nbdraid.array.scan.select import survey
+from nbdraid.array.scan.select import select_members
 from tests.support.arrays import Rig, geometry_id
 from tests.support.disks import Tripwire
 
@@ -33,8 +33,8 @@ async def write_while_killing(geometry, shape, kills, inline):
 
     # The write has been acknowledged, so each failure that it met is in the superblocks.
     survivors = [disk for disk in rig.disks if not disk.is_dead]
-    newest = survey(await probe_all(survivors, 1)).newest
-    assert not set(newest.roles) & rig.roster.lost_slots
+    newest = select_members(await probe_all(survivors, 1)).newest
+    assert not set(newest.roles) & rig.table.lost_slots
     await rig.check()
     await rig.restart(survivors)
     await rig.check()

@@ -32,7 +32,7 @@ async def test_member_that_cannot_be_written_is_failed(geometry, kind):
     rig = await Rig(geometry).start(fill=True)
     await rig.array.members.inject(1, kind)
     await rig.write(0, len(rig.model))
-    assert rig.roster.lost_slots == {1}
+    assert rig.table.lost_slots == {1}
     await rig.restart(crash=True)
     assert rig.array.status()["members"][1]["state"] == "stale"
     await rig.check()
@@ -51,7 +51,7 @@ async def test_only_the_sectors_that_are_lost_give_eio():
     await rig.array.members.fail(0)
     await rig.array.members.inject(1, "read-error", offset=1024, length=512)
     assert await rig.unreadable_sectors() == [1024, CHUNK + 1024]
-    assert rig.roster.lost_slots == {0}
+    assert rig.table.lost_slots == {0}
 
 
 @pytest.mark.parametrize(("geometry", "state"), [(RAID5, "optimal"), (RAID6, "degraded")])
@@ -78,7 +78,7 @@ async def test_hung_flush_fails_the_member():
     rig = await Rig(RAID5).start(fill=True, options=IMPATIENT)
     await rig.array.members.inject(2, "hang")
     await rig.array.flush()
-    assert rig.roster.lost_slots == {2}
+    assert rig.table.lost_slots == {2}
 
 
 async def test_late_write_cannot_land_after_a_rejoin():
@@ -117,7 +117,7 @@ async def test_failed_flush_fails_the_member_and_is_not_retried(code):
     await rig.array.flush()
     await rig.write(0, len(rig.model))
     await rig.array.flush()
-    assert rig.roster.lost_slots == {3} and len(attempts) == 1
+    assert rig.table.lost_slots == {3} and len(attempts) == 1
 
 
 async def test_failing_the_last_redundancy_needs_force_and_is_undone_by_a_restart():
@@ -143,7 +143,7 @@ async def test_space_that_runs_out_after_commit_harms_no_other_byte(inline):
     parity, poke = rig.disks[3], rig.disks[3].poke
 
     def refuse_data(offset, data):
-        if offset >= rig.roster.slots[3].data_offset:
+        if offset >= rig.table.slots[3].data_offset:
             raise OSError(errno.ENOSPC, "full")
         poke(offset, data)
 
@@ -164,5 +164,5 @@ async def test_mirror_reads_from_the_member_that_answers_fastest():
     await rig.array.members.inject(0, "delay", ms=20)
     for _ in range(30):
         await rig.read(0, 512)
-    slow, fast = (member.reads for member in rig.roster.slots)
+    slow, fast = (member.reads for member in rig.table.slots)
     assert slow < fast

@@ -29,7 +29,7 @@ def in_each_stripe(rig, count=8):
 
 async def groups_logged(rig):
     epoch = rig.array.metadata.control.epoch
-    return max([max(await read_log(m, epoch), default=0) for m in rig.roster.carriers()])
+    return max([max(await read_log(m, epoch), default=0) for m in rig.table.data_members()])
 
 
 @pytest.mark.parametrize("degraded", [False, True])
@@ -72,7 +72,7 @@ async def test_a_member_dies_at_each_step(slot):
         assert not any(await write_together(rig, in_each_stripe(rig, 4)))
         is_past_the_end = bool(wire.kills)
         assert await rig.read(0, 16 * CHUNK) == rig.model[: 16 * CHUNK]
-        await rig.array.abandon()
+        await rig.array.abort()
         if is_past_the_end:
             break
     assert 16 <= step < 99
@@ -80,7 +80,7 @@ async def test_a_member_dies_at_each_step(slot):
 
 async def test_a_write_with_no_room_fails_alone(monkeypatch):
     rig = await Rig(RAID5, consistency="journal").start(fill=True)
-    for member in rig.roster.slots:
+    for member in rig.table.slots:
         full = range(member.data_offset + 3 * CHUNK, member.data_offset + 4 * CHUNK)
 
         def reserve(offset, length, full=full, real=member.disk.reserve):

@@ -21,7 +21,7 @@ async def test_inline_matches_the_executor(geometry, degraded, monkeypatch):
         assert quick.array.try_write(offset, memoryview(data))
         await slow.array.write(offset, data)
         slow.model[offset : offset + length] = data
-    for one, other in zip(quick.roster.slots, slow.roster.slots, strict=True):
+    for one, other in zip(quick.table.slots, slow.table.slots, strict=True):
         span = one.data_offset, one.disk.size_bytes - one.data_offset
         assert one.disk.peek(*span) == other.disk.peek(*span)
     if degraded and geometry[0] != "0":

@@ -11,8 +11,8 @@ import pytest
 
 from nbdraid import parity
 from nbdraid.array.io import inline, programs
-from nbdraid.array.io._runner import Program
-from nbdraid.array.io.programs import COMPUTE, READ, WRITE, Span, Step
+from nbdraid.array.io._runner import NativeProgram
+from nbdraid.array.io.programs import COMPUTE, READ, WRITE, Extent, Step
 from nbdraid.array.state.member import State
 from nbdraid.array.sync import task
 from nbdraid.disk.local.file import create_image, open_file
@@ -46,7 +46,7 @@ async def on_files(tmp_path, stalls, monkeypatch):
     rigs = []
     yield start
     for rig in rigs:
-        await rig.array.abandon()
+        await rig.array.abort()
 
 
 @contextmanager
@@ -57,8 +57,8 @@ def only_in_c():
 
 
 async def stored(rig):
-    size_bytes = rig.roster.slots[0].disk.size_bytes - rig.roster.slots[0].data_offset
-    return [bytes(await member.read(0, size_bytes)) for member in rig.roster.slots]
+    size_bytes = rig.table.slots[0].disk.size_bytes - rig.table.slots[0].data_offset
+    return [bytes(await member.read(0, size_bytes)) for member in rig.table.slots]
 
 
 @pytest.mark.parametrize("geometry", [*GEOMETRIES, ("3", 5, "")], ids=geometry_id)
@@ -104,12 +104,12 @@ async def test_a_rebuild_goes_inline_after_one_step(on_files, geometry, can_allo
 async def test_its_writes_are_counted_and_flushed(on_files):
     rig = await on_files()
     await rig.array.flush()
-    before = [(member.reads, member.writes) for member in rig.roster.slots]
+    before = [(member.reads, member.writes) for member in rig.table.slots]
     with only_in_c():
         await rig.write(0, 512)
-    touched = [member for member in rig.roster.slots if member.unflushed]
+    touched = [member for member in rig.table.slots if member.unflushed]
     assert len(touched) == 2
-    for member, (reads, writes) in zip(rig.roster.slots, before, strict=True):
+    for member, (reads, writes) in zip(rig.table.slots, before, strict=True):
         assert member.reads - reads == member.writes - writes == (member in touched)
 
 
@@ -117,13 +117,13 @@ async def test_a_fault_injected_later_is_met(on_files):
     rig = await on_files()
     await rig.array.members.inject(0, "write-error")
     await rig.write(0, len(rig.model))
-    assert rig.roster.slots[0].state is State.FAILED
+    assert rig.table.slots[0].state is State.FAILED
     await rig.check()
 
 
 async def test_a_member_that_has_shrunk_is_not_written(on_files):
     rig = await on_files()
-    member = rig.roster.slots[2]
+    member = rig.table.slots[2]
     os.truncate(member.disk.name, member.data_offset + CHUNK)
     await rig.write(0, len(rig.model))
     assert member.state is State.FAILED
@@ -154,7 +154,7 @@ async def test_a_hole_is_reserved_again_before_it_is_written(on_files):
 
 async def test_after_a_failed_write_the_others_are_still_made(on_files):
     rig = await on_files()
-    member, data = rig.roster.slots[0], random.Random(2).randbytes(len(rig.model))
+    member, data = rig.table.slots[0], random.Random(2).randbytes(len(rig.model))
     with open(member.disk.name, "rb") as read_only:
         os.dup2(read_only.fileno(), member.disk.fd)
     with only_in_c():
@@ -165,23 +165,23 @@ async def test_after_a_failed_write_the_others_are_still_made(on_files):
 
 
 def program(*steps):
-    return Program(parity.KERNEL, memoryview(bytearray(64)), 32, 16, 1e9, (), steps)
+    return NativeProgram(parity.KERNEL, memoryview(bytearray(64)), 32, 16, 1e9, (), steps)
 
 
 def test_a_write_that_is_cut_short_is_reported(tmp_path):
     (tmp_path / "a").write_bytes(bytes(64))
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     with open(tmp_path / "a", "r+b") as file:
-        spans = Span(True, 0, 8), Span(True, 16, 16)
+        spans = Extent(True, 0, 8), Extent(True, 16, 16)
         runner = program(Step(WRITE, spans, file.fileno(), size_bytes=64))
         handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (14, limits[1]))
         try:
-            mishaps = runner.run(2, memoryview(bytes(range(32))))
+            errors_and_stalls = runner.run(2, memoryview(bytes(range(32))))
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
             signal.signal(signal.SIGXFSZ, handler)
-        assert [mishap[:2] for mishap in mishaps] == [(0, errno.EFBIG)]
+        assert [report[:2] for report in errors_and_stalls] == [(0, errno.EFBIG)]
         assert os.pread(file.fileno(), 15, 0) == bytes([0, 0, *range(8), *range(16, 20), 0])
         for origin in (-1, 41, 2**63 - 1):
             assert runner.run(origin, memoryview(bytes(32))) is None
@@ -190,14 +190,14 @@ def test_a_write_that_is_cut_short_is_reported(tmp_path):
 @pytest.mark.parametrize(
     "steps",
     [
-        [Step(READ, (Span(True, 1, 32),))],
-        [Step(READ, (Span(False, 64, 1),))],
-        [Step(READ, (Span(False, -1, 1),))],
+        [Step(READ, (Extent(True, 1, 32),))],
+        [Step(READ, (Extent(False, 64, 1),))],
+        [Step(READ, (Extent(False, -1, 1),))],
         [Step(READ, ())],
-        [Step(READ, (Span(False, 0, 1),) * 513)],
-        [Step(WRITE, (Span(False, 0, 1),)), Step(READ, (Span(False, 0, 1),))],
-        [Step(COMPUTE, (Span(False, 0, 8), Span(True, 0, 4)), outputs=1, coefficients=b"\1")],
-        [Step(COMPUTE, (Span(False, 0, 8), Span(True, 0, 8)), outputs=1, coefficients=b"")],
+        [Step(READ, (Extent(False, 0, 1),) * 513)],
+        [Step(WRITE, (Extent(False, 0, 1),)), Step(READ, (Extent(False, 0, 1),))],
+        [Step(COMPUTE, (Extent(False, 0, 8), Extent(True, 0, 4)), outputs=1, coefficients=b"\1")],
+        [Step(COMPUTE, (Extent(False, 0, 8), Extent(True, 0, 8)), outputs=1, coefficients=b"")],
     ],
 )
 def test_a_program_that_could_stray_is_refused(steps):
@@ -208,4 +208,4 @@ def test_a_program_that_could_stray_is_refused(steps):
 @pytest.mark.parametrize("client", [bytearray(31), bytes(32)])
 def test_a_short_or_read_only_buffer_is_refused(client):
     with pytest.raises(ValueError, match="too short, or is read-only"):
-        program(Step(READ, (Span(True, 0, 32),))).run(0, memoryview(client))
+        program(Step(READ, (Extent(True, 0, 32),))).run(0, memoryview(client))

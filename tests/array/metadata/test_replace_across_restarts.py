@@ -14,8 +14,8 @@ ONE_STEP = Options(sweep_seconds=None, rate_limit_bytes=1)
 
 async def half_replaced(geometry=RAID5):
     rig = await Rig(geometry, size=5 * MIB).start(fill=True, options=ONE_STEP)
-    heir = await rig.array.members.replace(1, rig.new_disk())
-    while not heir.rebuilt_stripes:
+    replacement = await rig.array.members.replace(1, rig.new_disk())
+    while not replacement.rebuilt_stripes:
         await asyncio.sleep(0)
     await rig.write(0, 8 * CHUNK)
     return rig
@@ -23,7 +23,7 @@ async def half_replaced(geometry=RAID5):
 
 async def check_replaced(rig):
     await rig.settle()
-    assert rig.roster.slots[1].disk is rig.disks[-1]
+    assert rig.table.slots[1].disk is rig.disks[-1]
     await rig.restart([disk for disk in rig.disks if disk.name != "disk1"])
     assert rig.state == "optimal" and (await rig.scrub())["mismatches"] == 0
     await rig.check()
@@ -44,7 +44,7 @@ async def test_a_clean_stop_keeps_what_was_copied():
     await asyncio.sleep(0)
     task = rig.array.status()["task"]
     assert task["kind"] == "replace" and task["done"] == done > 0
-    assert not rig.roster.replacements[1].writes
+    assert not rig.table.replacements[1].writes
 
 
 async def test_writes_that_came_before_the_resumption_are_copied():
@@ -69,4 +69,4 @@ async def test_a_replacement_that_was_removed_is_not_resumed():
     await rig.array.members.remove("disk4")
     await rig.restart()
     await rig.settle()
-    assert rig.roster.slots[1].disk.name == "disk1"
+    assert rig.table.slots[1].disk.name == "disk1"

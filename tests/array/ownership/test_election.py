@@ -54,8 +54,10 @@ def test_any_checksummed_body_gives_a_value_or_names_a_newer_version(version, re
     [("0", 3), ("1", 2), ("1", 3), ("5", 2), ("5", 4), ("6", 4), ("10", 4), ("sspiral", 6)],
 )
 def test_an_owner_and_a_successor_always_share_a_member(level, members):
-    layout, everyone = Spec(level, members).build(MIB), frozenset(range(members))
-    sets = [frozenset(c) for n in range(members + 1) for c in itertools.combinations(everyone, n)]
+    layout, all_members = Spec(level, members).build(MIB), frozenset(range(members))
+    sets = [
+        frozenset(c) for n in range(members + 1) for c in itertools.combinations(all_members, n)
+    ]
     for current in (each for each in sets if can_run(layout, each)):
         running = [each for each in sets if each <= current and can_run(layout, each)]
         keepers = [each for each in sets if each <= current and may_keep(layout, each, current)]
@@ -177,7 +179,7 @@ async def test_a_member_that_falls_silent_in_the_election_is_left_out():
     array = await start(disks, timeout_seconds=3)  # as long as the lease
     await array.write(0, b"x" * 512)
     assert array.status()["state"] == "degraded"
-    assert array.tenure.record.awaited == {(1, 1)}
+    assert array.ownership.record.awaited == {(1, 1)}
     assert await array.close()
 
 

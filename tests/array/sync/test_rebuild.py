@@ -64,7 +64,7 @@ async def test_rebuild_follows_the_data_and_not_the_capacity():
     await array.write(layout.size_bytes // 2, b"x" * 3 * CHUNK)
     await array.members.fail(1)
     member = await array.members.add(rig.new_disk())
-    await array.maintenance.idle()
+    await array.scheduler.idle()
     assert member.writes <= 2
     await array.members.fail(0)
     assert await array.read(layout.size_bytes // 2, 3 * CHUNK) == b"x" * 3 * CHUNK
@@ -74,11 +74,11 @@ async def test_two_members_rebuild_in_one_pass():
     rig = Rig(RAID6, size=3 * MIB)
     rig.new_disk(), rig.new_disk()
     await rig.start(fill=True)
-    survivor, lengths = rig.roster.slots[4], []
+    survivor, lengths = rig.table.slots[4], []
     real = survivor.disk.peek
     survivor.disk.peek = lambda offset, length: lengths.append(length) or real(offset, length)
     for slot in (0, 1):
-        rig.roster.slots[slot].fail("test")
+        rig.table.slots[slot].fail("test")
     await rig.settle()
     assert rig.state == "optimal" and sum(lengths) == rig.layout.stripes * CHUNK
     await rig.array.members.fail(2)
@@ -146,13 +146,13 @@ async def test_read_error_during_a_rebuild_loses_only_those_sectors():
 
 async def test_only_true_losses_are_copied_to_a_new_member():
     rig = await Rig(RAID6).start(fill=True)
-    rig.roster.slots[1].mark_bad(0, 512)
-    rig.roster.changed()
+    rig.table.slots[1].mark_bad(0, 512)
+    rig.table.changed()
     await rig.array.members.fail(0)
     await rig.array.members.add(rig.new_disk())
     await rig.array.members.replace(1, rig.new_disk())
     await rig.settle()
-    assert not any(member.bad for member in rig.roster.slots)
+    assert not any(member.bad for member in rig.table.slots)
     await rig.check()
 
 

@@ -73,7 +73,7 @@ async def test_scrub_can_be_cancelled():
     rig = await Rig(("5", 4, ""), size=9 << 20).start(fill=True, options=options)
     rig.array.scrub()
     await asyncio.sleep(0)
-    assert rig.array.maintenance.cancel_scrub()
+    assert rig.array.scheduler.cancel_scrub()
     await rig.settle()
     status = rig.array.status()
     assert status["task"] is None and status["scrub"]["cancelled"]

@@ -42,20 +42,20 @@ async def dirty_bitmap():
     rig = await start(RAID5, size=6 * REGION)
     await write(rig, 3 * REGION, CHUNK, "new")
     scribble(rig, REGION // CHUNK, 3)
-    await rig.array.abandon()
+    await rig.array.abort()
     return rig
 
 
 async def unreplayed_journal():
     """None of the writes has reached its place, and a member that they concern is gone."""
     rig = await start(RAID5, "journal")
-    origin = rig.roster.slots[0].data_offset
+    origin = rig.table.slots[0].data_offset
     before = [disk.peek(origin, disk.size_bytes - origin) for disk in rig.disks]
     await write(rig, SECTOR, 2 * CHUNK, "new")
     await write(rig, CHUNK, 6 * CHUNK, "later")
     await rig.array.zero(9 * CHUNK, 3 * CHUNK)
     rig.model[9 * CHUNK : 12 * CHUNK] = bytes(3 * CHUNK)
-    await rig.array.abandon()
+    await rig.array.abort()
     for disk, data in zip(rig.disks, before, strict=True):
         disk.poke(origin, data)
     del rig.disks[1]
@@ -66,7 +66,7 @@ async def rebuilding_with_bad_ranges():
     """The second sector of slot 2 could not be read, which has cost slot 1 its own as well."""
     rig = await start(RAID5)
     await rig.array.members.fail(1)
-    rig.disks[2].unreadable = frozenset([rig.roster.slots[2].data_offset + SECTOR])
+    rig.disks[2].unreadable = frozenset([rig.table.slots[2].data_offset + SECTOR])
     rig.array.set_rate_limit(1)
     with mock.patch("nbdraid.array.sync.task.STEP_STRIPES_MAX", 3):
         member = await rig.array.members.add(rig.new_disk())
