@@ -1,7 +1,7 @@
 """The heartbeat: which server owns a member, where file locks cannot say.
 
-It has three pages, each holding one record of the same format in its first sector. They are apart
-so that a late write to one cannot forge another: a goodbye never hides a later owner's pulse.
+It has three pages (bid, owner, release), each with one record in its first sector. They are separate
+so that a delayed release cannot overwrite the heartbeat of a later owner.
 """
 
 import struct
@@ -14,9 +14,9 @@ FORMAT_VERSION = 1
 
 PAGE_BYTES = 4096
 BID_OFFSET = HEARTBEAT_OFFSET  # the last server that tried to become the owner
-PULSE_OFFSET = BID_OFFSET + PAGE_BYTES  # the owner, rewritten for as long as it lives
-GOODBYE_OFFSET = PULSE_OFFSET + PAGE_BYTES  # the last owner that stopped cleanly
-HEARTBEAT_END = GOODBYE_OFFSET + PAGE_BYTES
+OWNER_OFFSET = BID_OFFSET + PAGE_BYTES  # the owner, rewritten for as long as it lives
+RELEASE_OFFSET = OWNER_OFFSET + PAGE_BYTES  # the last owner that stopped cleanly
+HEARTBEAT_END = RELEASE_OFFSET + PAGE_BYTES
 
 AWAITED_MAX = 64
 LEASE_MS_MAX = 3_600_000
@@ -30,11 +30,13 @@ _AWAITED = struct.Struct("<HH")
 
 @dataclass(frozen=True, kw_only=True)
 class Heartbeat:
+    """The record in a bid, owner or release page."""
+
     # Random for each claim, so that a restarted server cannot be taken for its former self.
     owner: bytes
     # Above every term that the owner found. Tells a successor from a predecessor's late write.
     term: int
-    # Makes every pulse differ from the last. There is no time of day: clocks may disagree.
+    # Makes every heartbeat differ from the last. There is no time of day: clocks may disagree.
     beat: int
     # The owner's own, so that a successor with a shorter timeout still waits long enough.
     lease_ms: int

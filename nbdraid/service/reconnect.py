@@ -21,23 +21,25 @@ from nbdraid.disk.base import Disk
 from nbdraid.errors import OperatorError
 from nbdraid.nbd.uri import is_uri
 from nbdraid.ondisk.superblock import ROLE_SPARE
-from nbdraid.service.members.sources import Access, open_member
+from nbdraid.service.members.sources import MemberAccess, open_member
 
 log = structlog.get_logger()
 
 DELAY_SECONDS_FIRST = 0.5
-DELAY_SECONDS_MAX = 15  # between attempts that find nobody: they cost the array nothing
-FLAP_SECONDS_MAX = 300  # after failing again and again: each time stalls the clients
-STEADY_SECONDS = 300  # in service for this long, it starts afresh
+DELAY_SECONDS_MAX = 15  # between failed connection attempts, which cost the array nothing
+FLAP_SECONDS_MAX = 300  # for a member that keeps failing: each failure stalls the clients
+STEADY_SECONDS = 300  # a member in service for this long has its flap count reset
 TIMEOUTS_TO_JOIN = 8  # joining takes several steps, some of them flushes
 
 
-class _Hopeless(Exception):
+class _GiveUp(Exception):
     """Trying again would not help."""
 
 
 @dataclass
-class _History:
+class _RetryState:
+    """The back-off of one remote member. It is kept after the member rejoins, to count flaps."""
+
     slot: int | None = None
     flaps: int = 0
     joined_at: float | None = None
@@ -56,12 +58,14 @@ def delay_seconds(flaps: int, attempts: int) -> float:
     return min(DELAY_SECONDS_FIRST * 2.0 ** min(doublings, 32), limit)
 
 
-class Retrier:
-    def __init__(self, array: Array, owner: Owner, access: Access) -> None:
+class Reconnector:
+    """Watches the member table, and retries each remote member that loses its connection."""
+
+    def __init__(self, array: Array, owner: Owner, access: MemberAccess) -> None:
         self._array, self._table, self.owner = array, array.engine.table, owner
         self._access = replace(access, allow_unreachable=False)
-        self._histories: dict[str, _History] = {}
-        self._judged: set[Member] = set()
+        self._retries: dict[str, _RetryState] = {}
+        self._reviewed: set[Member] = set()
         self._is_stopping = False
         if not array.read_only:
             self._table.listeners.append(self._review)
@@ -71,16 +75,16 @@ class Retrier:
     def status(self) -> list[dict[str, object]]:
         return [
             {"path": name, "slot": each.slot, "attempts": each.attempts, "problem": each.problem}
-            for name, each in self._histories.items()
+            for name, each in self._retries.items()
             if each.is_waiting
         ]
 
     def stop(self) -> None:
         """Members that are cut off from now on are still noted, for the next server."""
         self._is_stopping = True
-        for history in self._histories.values():
-            if history.task:
-                history.task.cancel()
+        for retry in self._retries.values():
+            if retry.task:
+                retry.task.cancel()
 
     def _review(self) -> None:
         claim, all_members = self.owner.claim, self._table.all_members()
@@ -88,93 +92,93 @@ class Retrier:
             return self.stop()
         awaited = set(claim.record.awaited)
         for member in all_members:
-            if member.is_live or member in self._judged:
+            if member.is_live or member in self._reviewed:
                 continue
-            if self._is_due(member):
-                awaited |= self._entry(member)
+            if self._should_retry(member):
+                awaited |= self._awaited_entry(member)
                 self._start(member)
             elif member.state is State.FAILED:
                 awaited = {entry for entry in awaited if entry[0] != member.slot}
-        self._judged = {member for member in all_members if not member.is_live}
+        self._reviewed = {member for member in all_members if not member.is_live}
         return claim.set_awaited(entry for entry in awaited if entry[0] in self._table.lost_slots)
 
-    def _entry(self, member: Member) -> set[tuple[int, int]]:
+    def _awaited_entry(self, member: Member) -> set[tuple[int, int]]:
         metadata = self._array.metadata
         if metadata is None or member.slot is None:
             return set()
         return {(member.slot, metadata.number_of(member))}
 
-    def _is_due(self, member: Member) -> bool:
+    def _should_retry(self, member: Member) -> bool:
         guard = guard_of(member.disk)
         if guard is None or not is_uri(member.disk.name) or getattr(member.disk, "faults", None):
             return False
         if layers(member.disk)[-1].name != member.disk.name:  # a partition of an export
             return False
         if member.state is State.STALE:
-            return not self._entry(member).isdisjoint(self.owner.claim.record.awaited)
-        return member.was_cut_off or bool(guard.shut_because)
+            return not self._awaited_entry(member).isdisjoint(self.owner.claim.record.awaited)
+        return member.was_cut_off or bool(guard.excluded_because)
 
     def _start(self, member: Member) -> None:
-        history = self._histories.setdefault(member.disk.name, _History())
-        if history.joined_at is not None:
-            history.flaps = history.flaps + 1 if now() - history.joined_at < STEADY_SECONDS else 0
-        history.slot, history.attempts, history.problem = member.slot, 0, None
-        if history.task:  # it may have failed again while it was joining
-            history.task.cancel()
+        retry = self._retries.setdefault(member.disk.name, _RetryState())
+        if retry.joined_at is not None:
+            retry.flaps = retry.flaps + 1 if now() - retry.joined_at < STEADY_SECONDS else 0
+        retry.slot, retry.attempts, retry.problem = member.slot, 0, None
+        if retry.task:  # it may have failed again while it was joining
+            retry.task.cancel()
         if not self._is_stopping:
-            history.task = asyncio.create_task(self._retry(member.disk.name, history))
+            retry.task = asyncio.create_task(self._retry(member.disk.name, retry))
 
     def _dismiss(self, member: Member) -> None:
-        self._judged.add(member)
-        for name, history in self._histories.items():
-            is_its_slot = member.slot is not None and history.slot == member.slot
-            if history.task and (name == member.disk.name or is_its_slot):
-                history.task.cancel()
+        self._reviewed.add(member)
+        for name, retry in self._retries.items():
+            is_its_slot = member.slot is not None and retry.slot == member.slot
+            if retry.task and (name == member.disk.name or is_its_slot):
+                retry.task.cancel()
         claim = self.owner.claim
         claim.set_awaited(entry for entry in claim.record.awaited if entry[0] != member.slot)
 
-    async def _retry(self, name: str, history: _History) -> None:
-        seconds = delay_seconds(history.flaps, 0)
+    async def _retry(self, name: str, retry: _RetryState) -> None:
+        seconds = delay_seconds(retry.flaps, 0)
         log.info("member will be retried", member=name, seconds=seconds)
         while True:
             await asyncio.sleep(seconds * random.uniform(0.8, 1))
             if any(m.is_live and m.disk.name == name for m in self._table.all_members()):
                 return  # the operator has added it
-            history.attempts += 1
+            retry.attempts += 1
             try:
-                return await self._attempt(name, history)
-            except _Hopeless as verdict:
+                return await self._attempt(name, retry)
+            except _GiveUp as verdict:
                 log.warning("member is no longer retried", member=name, cause=str(verdict))
                 return
             except (OperatorError, OSError) as error:
                 problem = error.cause if isinstance(error, OperatorError) else error.strerror
             problem = problem or "it stopped answering while it joined"
-            if problem != history.problem:
+            if problem != retry.problem:
                 log.info("member is not back yet", member=name, cause=problem)
-            history.problem, seconds = problem, delay_seconds(history.flaps, history.attempts)
+            retry.problem, seconds = problem, delay_seconds(retry.flaps, retry.attempts)
 
-    async def _attempt(self, name: str, history: _History) -> None:
+    async def _attempt(self, name: str, retry: _RetryState) -> None:
         if not self._table.survives:
-            raise _Hopeless("the array has failed; restart the server when its members are back")
+            raise _GiveUp("the array has failed; restart the server when its members are back")
         timeout_seconds = self._access.timeout_seconds
         await self._array.members.release(name, timeout_seconds)
         disk = opened = await open_member(name, self._access)
         try:
-            await self._identify(disk, history)
-            (disk,) = await self.owner.vet([disk])
-            await self._identify(disk, history)  # vetting can take a whole lease
-            history.joined_at = now()
+            await self._identify(disk, retry)
+            (disk,) = await self.owner.check_unowned([disk])
+            await self._identify(disk, retry)  # again: that check can take a whole lease
+            retry.joined_at = now()
             async with asyncio.timeout(timeout_seconds * TIMEOUTS_TO_JOIN):
                 await self._array.members.add(disk)
         finally:
             if not any(member.disk is disk for member in self._table.all_members()):
                 self._array.members.discard(opened)
 
-    async def _identify(self, disk: Disk, history: _History) -> None:
+    async def _identify(self, disk: Disk, retry: _RetryState) -> None:
         finding = await in_time(probe(disk), self._access.timeout_seconds)
         sb = finding.superblock
         if sb is None or sb.array_uuid != self._array.identity.uuid:
-            # Not hopeless: a node can come up before its storage does.
+            # Keep retrying: a node can come up before its storage does.
             cause = finding.read_error or "what it exports now is not a member of this array"
             raise OperatorError(f"cannot take back {disk.name}", cause=cause, action="check it")
         if sb.role == ROLE_SPARE:
@@ -182,5 +186,5 @@ class Retrier:
         is_awaited = (sb.role, sb.dev_number) in self.owner.claim.record.awaited
         if not is_awaited or self._table.slots[sb.role].is_live:
             cause = "its slot has been filled, or it was taken out for another reason"
-            raise _Hopeless(f"{cause}; to use it, run: nbdraid add")
-        history.slot = sb.role
+            raise _GiveUp(f"{cause}; to use it, run: nbdraid add")
+        retry.slot = sb.role

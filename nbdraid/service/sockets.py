@@ -21,17 +21,17 @@ _UNCHANGED = "nothing was changed"
 def control_paths(folder: str) -> list[str]:
     """Every place where the server of this folder may be listening, the usual one first."""
     folder = os.path.realpath(folder)
-    aside = [os.path.join(place, _aside_name([folder])) for place in _places() if _is_ours(place)]
+    aside = [os.path.join(place, _runtime_name([folder])) for place in _places() if _is_ours(place)]
     return [os.path.join(folder, CONTROL_NAME), *aside]
 
 
-def aside_path(targets: Sequence[str]) -> str:
+def runtime_path(targets: Sequence[str]) -> str:
     """A private path for the control socket of this folder or these members, away from them."""
     for place in _places():
         with suppress(OSError):
             os.mkdir(place, 0o700)
         if _is_ours(place):
-            return os.path.join(place, _aside_name(targets))
+            return os.path.join(place, _runtime_name(targets))
     raise OperatorError(
         "there is no private place for the control socket",
         cause=f"{' and '.join(_places())} cannot be made, or can be entered by other users",
@@ -45,7 +45,7 @@ def _places() -> list[str]:
     return [f"/tmp/nbdraid-{os.geteuid()}", *([f"{runtime}/nbdraid"] if runtime else [])]
 
 
-def _aside_name(targets: Sequence[str]) -> str:
+def _runtime_name(targets: Sequence[str]) -> str:
     return hashlib.sha256(os.fsencode("\0".join(sorted(targets)))).hexdigest()[:16] + ".sock"
 
 
@@ -99,7 +99,7 @@ def refuse_long(path: str, option: str) -> None:
 
 
 class UnixEndpoint:
-    """The file appears only when `listen` is called, so a script may wait for it."""
+    """A Unix socket. Its file appears only when `listen` is called, so a script can wait for it."""
 
     def __init__(self, path: str, option: str) -> None:
         """Raises OperatorError unless the path can be listened on."""
@@ -150,7 +150,7 @@ class UnixEndpoint:
 
 
 class TcpEndpoint:
-    """Holds the port from the start, and refuses connections until `listen` is called."""
+    """A TCP port. It is bound at once, and refuses connections until `listen` is called."""
 
     def __init__(self, host: str, port: int) -> None:
         try:
@@ -188,9 +188,12 @@ class TcpEndpoint:
 
 def port_error(host: str, port: int, error: Exception, options: str) -> OperatorError:
     is_taken = isinstance(error, OSError) and error.errno == errno.EADDRINUSE
+    action = f"change {options}"
+    if is_taken:
+        action = f"stop what holds it (ss -ltnp names it), or {action}"
     return OperatorError(
         f"cannot listen on {host} port {port}",
         cause="the port is already in use" if is_taken else str(error),
         effect=_UNCHANGED,
-        action="stop what holds it (ss -ltnp names it), or " * is_taken + f"change {options}",
+        action=action,
     )

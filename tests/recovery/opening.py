@@ -11,7 +11,7 @@ from nbdraid.array.assembly.assemble import Options
 from nbdraid.array.ownership.owner import Owner
 from nbdraid.errors import OperatorError
 from nbdraid.ranges import RangeSet
-from nbdraid.service.members.sources import Access
+from nbdraid.service.members.sources import MemberAccess
 from nbdraid.service.recovery import examination
 from nbdraid.service.recovery.opening import Recovery, open_array
 
@@ -19,7 +19,7 @@ from nbdraid.service.recovery.opening import Recovery, open_array
 @asynccontextmanager
 async def opened(paths, *, read_only=True, force=False, **recovery):
     options = Options(read_only=read_only, force=force, sweep_seconds=None)
-    names, access = list(map(str, paths)), Access(read_only=read_only)
+    names, access = list(map(str, paths)), MemberAccess(read_only=read_only)
     owner = Owner(options.member_timeout_seconds)
     result = await open_array(names, Recovery(**recovery), access, options, owner)
     try:

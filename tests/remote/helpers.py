@@ -4,7 +4,7 @@ import asyncio
 import subprocess
 
 from nbdraid.array.metadata.create import Spec
-from nbdraid.service.provision.creation import Order, create_on_members
+from nbdraid.service.provision.creation import CreateRequest, create_on_members
 from tests.support.server import run, serve, wait_for
 
 TIMEOUT = ("--member-timeout", 1)  # which makes the lease its least, 3 s
@@ -15,7 +15,7 @@ def uris(nodes):
 
 
 def create(nodes, level):
-    asyncio.run(create_on_members(uris(nodes), Order(Spec(str(level), len(nodes))), print))
+    asyncio.run(create_on_members(uris(nodes), CreateRequest(Spec(str(level), len(nodes))), print))
     return nodes
 
 

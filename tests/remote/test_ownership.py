@@ -74,7 +74,7 @@ def test_each_side_of_a_mirror_alone(node, short_tmp):
     with head(nodes) as server:
         until_state(server, "optimal")
         server.call("fail", slot=0)
-        # The pulse on this side now stands still, just as if its owner had died.
+        # The heartbeat on this side now stands still, just as if its owner had died.
         assert "slot 1 is out of reach" in refused(short_tmp, low.uri)
         assert server.status()["claim"]["state"] == "held"
         assert io(server, "write 0 64k")

@@ -93,7 +93,7 @@ def test_unreachable_at_start_and_across_a_restart(node):
         until_state(server, "degraded")
         assert io(server, "write -P 5 1M 1M")
     nodes[1].start()
-    with head(nodes) as server:  # its pulse was never released, so this takes a lease
+    with head(nodes) as server:  # its heartbeat was never released, so this takes a lease
         until_state(server, "optimal")
         assert io(server, "read -P 4 0 1M", "read -P 5 1M 1M")
         assert_consistent(server)

@@ -23,7 +23,7 @@ from pathlib import Path
 from nbdraid.array.metadata.create import Spec
 from nbdraid.nbd.client.connection import connect as nbd_connect
 from nbdraid.service.control import client
-from nbdraid.service.provision.creation import Order, create_in_folder
+from nbdraid.service.provision.creation import CreateRequest, create_in_folder
 
 COMMAND = [sys.executable, "-m", "nbdraid"]
 
@@ -152,7 +152,7 @@ def serve(*arguments, env=None, cwd=None, prefix=(), control=True):
 
 def make_array(folder, level=5, members=4, size_bytes=3 << 20, spares=0):
     """Like `nbdraid create DIR`, without the wait for a new process. Returns the images."""
-    order = Order(Spec(str(level), members), size_bytes, spares)
+    order = CreateRequest(Spec(str(level), members), size_bytes, spares)
     with ThreadPoolExecutor(1) as pool:  # the caller may have a running loop
         created = pool.submit(asyncio.run, create_in_folder(str(folder), order, print)).result()
     return [Path(member) for member in created.members]

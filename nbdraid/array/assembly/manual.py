@@ -1,6 +1,6 @@
 """Assemble an array from a geometry that the user states. No metadata is read, and none written.
 
-Nothing can check such a statement, so whatever would move data if it were guessed must be stated.
+Nothing can verify a manual geometry, so every parameter that affects where data lies is required.
 """
 
 import hashlib
@@ -24,7 +24,7 @@ MISSING = "missing"
 
 @dataclass(frozen=True)
 class Geometry:
-    """The tuples have one entry for all members, or one for each."""
+    """The geometry that the user gives. A tuple has one entry for all members, or one for each."""
 
     level: str
     chunk_bytes: int
@@ -34,13 +34,17 @@ class Geometry:
 
 
 @dataclass(frozen=True)
-class Arranged:
+class ManualLayout:
+    """A geometry applied to the given disks: the layout, and each member's data area."""
+
     layout: Layout
     offsets_bytes: list[int]
     sizes_bytes: list[int]
 
 
-def arrange(geometry: Geometry, disk_sizes: Sequence[int | None], *, force: bool) -> Arranged:
+def manual_layout(
+    geometry: Geometry, disk_sizes: Sequence[int | None], *, force: bool
+) -> ManualLayout:
     """`disk_sizes` is in slot order, with None for a member that is missing."""
     count = len(disk_sizes)
     offsets = _for_each(geometry.data_offsets_bytes, count, "--data-offset")
@@ -68,27 +72,27 @@ def arrange(geometry: Geometry, disk_sizes: Sequence[int | None], *, force: bool
             "too many members are missing for all of the data to be read",
             "name more of them; or add --force to read what is left, and get EIO for the rest",
         )
-    return Arranged(layout, offsets, sizes)
+    return ManualLayout(layout, offsets, sizes)
 
 
-def assemble_stated(
-    disks: Sequence[Disk | None], arranged: Arranged, labels: Sequence[str], options: Options
+def assemble_manual(
+    disks: Sequence[Disk | None], manual: ManualLayout, labels: Sequence[str], options: Options
 ) -> Array:
-    """The array's UUID is a digest of the statement, in which `labels` stand for the members."""
-    layout = arranged.layout
+    """The array's UUID is a digest of the geometry, in which `labels` stand for the members."""
+    layout = manual.layout
     members = [
-        Member(disk, slot=slot, state=State.ACTIVE, data_offset=arranged.offsets_bytes[slot])
+        Member(disk, slot=slot, state=State.ACTIVE, data_offset=manual.offsets_bytes[slot])
         for slot, disk in enumerate(disks)
         if disk
     ]
     statement = (layout.level, layout.name, layout.unit_bytes, *labels)
-    statement += (*arranged.offsets_bytes, *arranged.sizes_bytes)
+    statement += (*manual.offsets_bytes, *manual.sizes_bytes)
     chunk_bytes = layout.stripe_bytes if layout.level == "3" else layout.unit_bytes
     identity = Identity(
         name="stated",
         uuid=hashlib.blake2b(ascii(statement).encode(), digest_size=16).digest(),
         chunk_bytes=None if layout.level in ("1", "linear") else chunk_bytes,
-        member_bytes=min(arranged.sizes_bytes),
+        member_bytes=min(manual.sizes_bytes),
         consistency="none",
         read_only=True,
     )

@@ -1,7 +1,7 @@
-"""A claim that is held: a pulse on each member, the lease that follows from them, and the end.
+"""A claim that is held: write heartbeats to the members, renew the lease, and release it.
 
-Invariant: each member has a pulse of its own, so one that is slow holds up no other. A pulse
-counts from before it was sent, and only if the lease still stood when it was answered.
+Invariant: each member has its own heartbeat task, so a slow member delays no other. A heartbeat
+renews the lease from the time it was sent, and only if the lease was still valid when it completed.
 """
 
 import asyncio
@@ -24,9 +24,9 @@ from nbdraid.layout import Layout
 from nbdraid.ondisk.control import NewerFormatError
 from nbdraid.ondisk.heartbeat import (
     BID_OFFSET,
-    GOODBYE_OFFSET,
     LEASE_MS_MAX,
-    PULSE_OFFSET,
+    OWNER_OFFSET,
+    RELEASE_OFFSET,
     Heartbeat,
     decode_heartbeat,
     encode_heartbeat,
@@ -35,22 +35,24 @@ from nbdraid.ondisk.heartbeat import (
 log = structlog.get_logger()
 
 LEASE_SECONDS_MIN = 3  # a busy host can stall for longer than a short member timeout
-PULSES_PER_LEASE = 10
-PULSE_SECONDS_MAX = 1
-GOODBYE_SECONDS = 1
+HEARTBEATS_PER_LEASE = 10
+INTERVAL_SECONDS_MAX = 1
+RELEASE_SECONDS = 1
 AFTER_LOSS = {
     "consequence": "it reads and writes nothing more, and every request gives EIO",
     "action": "restart this server; it is refused if another now owns the array",
 }
 
-Seats = dict[GuardedDisk, int | None]  # with the slot, if the disk is whole
+DiskSlots = dict[GuardedDisk, int | None]  # each disk's slot, or None unless it is active
 
 
 class Claim:
+    """This server's ownership of an array: its heartbeat record, its tasks and its lease."""
+
     def __init__(self, timeout_seconds: float) -> None:
         lease_ms = min(round(max(timeout_seconds, LEASE_SECONDS_MIN) * 1000), LEASE_MS_MAX)
         self.timeout_seconds = timeout_seconds
-        self.pulse_seconds = min(lease_ms / 1000 / PULSES_PER_LEASE, PULSE_SECONDS_MAX)
+        self.interval_seconds = min(lease_ms / 1000 / HEARTBEATS_PER_LEASE, INTERVAL_SECONDS_MAX)
         self.lease = Lease(lease_ms / 1000, self._on_loss)
         self.record = Heartbeat(
             owner=os.urandom(16),
@@ -63,33 +65,35 @@ class Claim:
         self.is_lost = False
         self._table: MemberTable | None = None
         self._layout: Layout | None = None
-        self._slots: dict[GuardedDisk, int] = {}  # of those whose pulse counts
-        self._current: Slots = frozenset()
+        self._slots: dict[GuardedDisk, int] = {}  # the disks that count towards a quorum
+        self._current_slots: Slots = frozenset()
         self._sent_at: dict[int, float] = {}
-        self._pulses: dict[GuardedDisk, asyncio.Task[None]] = {}
-        self._news = asyncio.Event()  # replaced whenever the record has something new to say
-        self._minder: asyncio.Task[None] | None = None
+        self._heartbeat_tasks: dict[GuardedDisk, asyncio.Task[None]] = {}
+        self._record_changed = asyncio.Event()  # set and replaced when `awaited` changes
+        self._expiry_task: asyncio.Task[None] | None = None
 
     @property
     def has_begun(self) -> bool:
-        return self._minder is not None
+        return self._expiry_task is not None
 
-    async def begin(self, seats: Seats, sent_at: float, layout: Layout | None) -> None:
-        """Hold disks that were won after `sent_at`. Without a layout, all must be renewed."""
+    async def begin(self, disk_slots: DiskSlots, sent_at: float, layout: Layout | None) -> None:
+        """Start heartbeats on disks won after `sent_at`. With no layout, the quorum is all."""
         self._layout = layout
-        self._slots = {disk: slot for disk, slot in seats.items() if slot is not None}
-        self._current = frozenset(range(layout.members) if layout else self._slots.values())
+        self._slots = {disk: slot for disk, slot in disk_slots.items() if slot is not None}
+        self._current_slots = frozenset(range(layout.members) if layout else self._slots.values())
         self._extend(sent_at)
-        self._pulses = {disk: asyncio.create_task(self._beat(disk)) for disk in seats}
+        self._heartbeat_tasks = {
+            disk: asyncio.create_task(self._keep_beating(disk)) for disk in disk_slots
+        }
         give_up_at = now() + self.lease.seconds * 2
         while self.lease.expires_at is None:  # a slow member held the others up
             if self.is_lost or now() > give_up_at:
                 self._stop_tasks()
                 cause = "the members answer too slowly, or another server came between"
                 raise refusal("cannot claim the array", cause, "try a longer --member-timeout")
-            await asyncio.sleep(self.pulse_seconds / 10)
-        self._minder = asyncio.create_task(self._mind())
-        for disk in seats:
+            await asyncio.sleep(self.interval_seconds / 10)
+        self._expiry_task = asyncio.create_task(self._watch_expiry())
+        for disk in disk_slots:
             disk.is_claimed = True
 
     def follow(self, table: MemberTable) -> None:
@@ -103,8 +107,8 @@ class Claim:
     def set_awaited(self, members: Iterable[tuple[int, int]]) -> None:
         if (awaited := frozenset(members)) != self.record.awaited:
             self.record = replace(self.record, awaited=awaited)
-            self._news.set()
-            self._news = asyncio.Event()
+            self._record_changed.set()
+            self._record_changed = asyncio.Event()
 
     def status(self) -> dict[str, object]:
         """Additions to the array's status."""
@@ -117,21 +121,21 @@ class Claim:
         return {"claim": claim, **(loss if self.is_lost else {})}
 
     async def end(self, *, release: bool) -> None:
-        """`release` lets a successor start at once: no change may still be on its way."""
-        disks = list(self._pulses) if release and self.has_begun else []
+        """`release` lets a successor start at once. Pass it only if no write is in flight."""
+        disks = list(self._heartbeat_tasks) if release and self.has_begun else []
         disks = [] if self.lease.has_ended() else disks
         self.lease.give_up()
         self._stop_tasks()
         page = self._next_page()
-        goodbyes = (disk.inner.write(GOODBYE_OFFSET, [page], fua=True) for disk in disks)
-        waits = (in_time(goodbye, GOODBYE_SECONDS) for goodbye in goodbyes)
+        releases = (disk.inner.write(RELEASE_OFFSET, [page], fua=True) for disk in disks)
+        waits = (in_time(release, RELEASE_SECONDS) for release in releases)
         await asyncio.gather(*waits, return_exceptions=True)
 
     def _next_page(self) -> bytes:
         self.record = replace(self.record, beat=self.record.beat + 1)
         return encode_heartbeat(self.record)
 
-    def _live(self) -> dict[GuardedDisk, Member]:
+    def _live_members(self) -> dict[GuardedDisk, Member]:
         members = self._all_members()
         return {guard: m for m in members if m.is_live and (guard := guard_of(m.disk))}
 
@@ -139,86 +143,88 @@ class Claim:
         table = self._table
         if table is None or not self.has_begun or self.lease.ended_because:
             return
-        live = self._live()
-        for disk in self._pulses.keys() - live.keys():
-            self._pulses.pop(disk).cancel()
+        live = self._live_members()
+        for disk in self._heartbeat_tasks.keys() - live.keys():
+            self._heartbeat_tasks.pop(disk).cancel()
         for disk in live:
-            if disk not in self._pulses or self._pulses[disk].done():
-                self._pulses[disk] = asyncio.create_task(self._beat(disk))
+            if disk not in self._heartbeat_tasks or self._heartbeat_tasks[disk].done():
+                self._heartbeat_tasks[disk] = asyncio.create_task(self._keep_beating(disk))
         self._slots = {
             disk: member.slot
             for disk, member in live.items()
             if member.state is State.ACTIVE and member.slot is not None
         }
-        seated = frozenset(slot for slot, member in enumerate(table.slots) if member.is_live)
-        # Until its failure is on record, a successor would take a member for current.
-        self._current = seated if table.changes == table.recorded else self._current | seated
+        live_slots = frozenset(slot for slot, member in enumerate(table.slots) if member.is_live)
+        # A successor treats a failed member as current until the superblocks record the failure.
+        self._current_slots = (
+            live_slots if table.changes == table.recorded else self._current_slots | live_slots
+        )
 
-    async def _mind(self) -> None:
-        """Notice a lapse even when nothing asks."""
+    async def _watch_expiry(self) -> None:
+        """Notice that the lease has expired, even on an idle array."""
         while not self.lease.has_ended():
-            await asyncio.sleep(self.pulse_seconds)
+            await asyncio.sleep(self.interval_seconds)
             self._review()
 
-    async def _beat(self, disk: GuardedDisk) -> None:
+    async def _keep_beating(self, disk: GuardedDisk) -> None:
         durable = self.record.awaited
         while not self.lease.has_ended():
-            news, awaited, started = self._news, self.record.awaited, now()
+            record_changed, awaited, started = self._record_changed, self.record.awaited, now()
             try:
-                await self._pulse(disk, fua=awaited != durable)
+                await self._write_heartbeat(disk, fua=awaited != durable)
                 durable = awaited
             except OSError as error:
                 if error.errno != errno.ENOSPC and not self.lease.has_ended():
-                    return self._blame(disk, error)
+                    return self._fail_member(disk, error)
             with suppress(TimeoutError):
-                async with asyncio.timeout(max(started + self.pulse_seconds - now(), 0)):
-                    await news.wait()
+                async with asyncio.timeout(max(started + self.interval_seconds - now(), 0)):
+                    await record_changed.wait()
         return None
 
-    async def _pulse(self, disk: GuardedDisk, *, fua: bool) -> None:
+    async def _write_heartbeat(self, disk: GuardedDisk, *, fua: bool) -> None:
         try:
-            found = decode_heartbeat(await read_page(disk, PULSE_OFFSET, self.timeout_seconds))
+            found = decode_heartbeat(await read_page(disk, OWNER_OFFSET, self.timeout_seconds))
         except NewerFormatError:
             return self.lease.lose(f"a newer release of nbdraid has taken {disk.name}")
         if found is None:
             raise OSError(errno.EIO, "something else has overwritten it")
-        # Any other pulse is a late write, of a predecessor or of a rival that lost.
+        # Any other heartbeat is a late write, of a predecessor or of a rival that lost.
         if found.term > self.record.term and found.owner != self.record.owner:
             return self.lease.lose(f"{describe(found)} has taken {disk.name}")
         sent_at = now()
         if self.lease.has_ended():
             return None
-        writing = disk.inner.write(PULSE_OFFSET, [self._next_page()], fua=fua)
+        writing = disk.inner.write(OWNER_OFFSET, [self._next_page()], fua=fua)
         await in_time(writing, self.timeout_seconds)
-        if self.lease.expires_at is None:  # nothing has kept a successor out since the election
+        if self.lease.expires_at is None:  # no lease yet, so a rival may have bid meanwhile
             bid = await read_page(disk, BID_OFFSET, self.timeout_seconds)
             if self.record.owner not in bid:
                 return self.lease.lose(f"another server has bid for {disk.name}")
         if (slot := self._slots.get(disk)) is not None:
             self._sent_at[slot] = sent_at
-            if (since := renewed_at(self._sent_at, self._suffices)) is not None:
+            if (since := renewed_at(self._sent_at, self._is_quorum)) is not None:
                 self._extend(since)
         return None
 
     def _extend(self, since: float) -> None:
-        """A lease begins only with half of it left."""
+        """Renew the lease. The first renewal counts only if half of the lease is still left."""
         if self.lease.expires_at is not None or now() - since < self.lease.seconds / 2:
             self.lease.extend(since)
 
-    def _suffices(self, renewed: Slots) -> bool:
+    def _is_quorum(self, renewed: Slots) -> bool:
         if self._layout is None:
-            return renewed == self._current
-        return may_keep(self._layout, renewed, self._current)
+            return renewed == self._current_slots
+        return may_keep(self._layout, renewed, self._current_slots)
 
-    def _blame(self, disk: GuardedDisk, error: OSError) -> None:
-        if member := self._live().get(disk):
+    def _fail_member(self, disk: GuardedDisk, error: OSError) -> None:
+        if member := self._live_members().get(disk):
             member.errors += 1
             reason = SILENT if error.strerror == SILENT else f"a heartbeat failed: {error.strerror}"
             member.fail(reason, cut_off=error.errno == errno.ENODEV)
 
     def _on_loss(self) -> None:
         self.is_lost = True
-        for disk in [*self._pulses, *(m.disk for m in self._all_members())]:
+        for disk in [*self._heartbeat_tasks, *(m.disk for m in self._all_members())]:
             hang_up(disk)
         log.error("claim lost", cause=self.lease.ended_because, **AFTER_LOSS)
         self._stop_tasks()
@@ -232,5 +238,5 @@ class Claim:
             member.fail("this server has lost its claim")
 
     def _stop_tasks(self) -> None:
-        for task in filter(None, [self._minder, *self._pulses.values()]):
+        for task in filter(None, [self._expiry_task, *self._heartbeat_tasks.values()]):
             task.cancel()

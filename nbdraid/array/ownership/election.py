@@ -1,8 +1,8 @@
 """Find out whether a disk has a live owner, and become its owner if not.
 
-Invariant: of servers that saw the same pulse on a disk, at most one wins `contend` there, however
-their steps are delayed. It is Lamport's splitter: bid, find the pulse unchanged, write one's own,
-and find one's bid still standing. A rival that bid later sees the new pulse, or spoils that bid.
+Invariant: of servers that saw the same heartbeat on a disk, at most one wins `contend` there, however
+their steps are delayed. It is Lamport's splitter: bid, find the heartbeat unchanged, write one's own,
+and find one's bid still standing. A rival that bid later sees the new heartbeat, or spoils that bid.
 """
 
 import asyncio
@@ -21,10 +21,10 @@ from nbdraid.errors import OperatorError
 from nbdraid.ondisk.control import NewerFormatError
 from nbdraid.ondisk.heartbeat import (
     BID_OFFSET,
-    GOODBYE_OFFSET,
     HEARTBEAT_END,
+    OWNER_OFFSET,
     PAGE_BYTES,
-    PULSE_OFFSET,
+    RELEASE_OFFSET,
     Heartbeat,
     decode_heartbeat,
     encode_heartbeat,
@@ -34,12 +34,14 @@ log = structlog.get_logger()
 
 T = TypeVar("T")
 
-# The half on top is for a write that left a dying owner at the last moment.
+# The extra half lease covers a write that the old owner sent just before its lease expired.
 LEASES_TO_WAIT = 1.5
-LOOK_SECONDS = 0.1
+POLL_SECONDS = 0.1
 
 
 class InUseError(OperatorError):
+    """Another server's heartbeat on the disk is still changing."""
+
     def __init__(self, disk: Disk, holder: Heartbeat | None) -> None:
         super().__init__(
             f"{disk.name} is in use by another server",
@@ -50,12 +52,14 @@ class InUseError(OperatorError):
 
 
 @dataclass
-class Sighting:
+class HeartbeatReading:
+    """One disk's owner and release pages, as they were read at one moment."""
+
     disk: Disk
-    page: bytes = b""  # the pulse's, as read: any change at all is a sign of life
-    pulse: Heartbeat | None = None
-    goodbye: Heartbeat | None = None
-    error: str = ""  # why it says nothing
+    page: bytes = b""  # the raw owner page: any change in it means that the owner is alive
+    heartbeat: Heartbeat | None = None
+    release: Heartbeat | None = None
+    error: str = ""  # why the disk could not be read or written
 
 
 def describe(holder: Heartbeat | None) -> str:
@@ -63,7 +67,7 @@ def describe(holder: Heartbeat | None) -> str:
 
 
 async def in_time(operation: Awaitable[T], timeout_seconds: float) -> T:
-    """Raises ENODEV on silence. It counts ticks, so that our own stall is not the disk's fault."""
+    """Raise ENODEV on a timeout. Counting ticks keeps a stall of ours from causing one."""
     future = asyncio.ensure_future(operation)
     future.add_done_callback(lambda _: future.cancelled() or future.exception())
     for _ in range(TICKS_PER_TIMEOUT):
@@ -77,56 +81,58 @@ async def read_page(disk: Disk, offset: int, timeout_seconds: float) -> bytes:
     return bytes(await in_time(disk.read(offset, PAGE_BYTES, uncached=True), timeout_seconds))
 
 
-async def sight(disk: Disk, timeout_seconds: float) -> Sighting:
+async def read_heartbeat(disk: Disk, timeout_seconds: float) -> HeartbeatReading:
     if disk.size_bytes < HEARTBEAT_END:
-        return Sighting(disk)
+        return HeartbeatReading(disk)
     try:
-        page = await read_page(disk, PULSE_OFFSET, timeout_seconds)
-        goodbye = await read_page(disk, GOODBYE_OFFSET, timeout_seconds)
-        return Sighting(disk, page, decode_heartbeat(page), decode_heartbeat(goodbye))
+        page = await read_page(disk, OWNER_OFFSET, timeout_seconds)
+        release = await read_page(disk, RELEASE_OFFSET, timeout_seconds)
+        return HeartbeatReading(disk, page, decode_heartbeat(page), decode_heartbeat(release))
     except OSError as error:
-        return Sighting(disk, error=error.strerror or str(error))
+        return HeartbeatReading(disk, error=error.strerror or str(error))
     except NewerFormatError as error:
         summary = f"cannot use {disk.name}"
         raise OperatorError(summary, cause=str(error), action="upgrade nbdraid") from None
 
 
-async def sight_all(disks: Sequence[Disk], timeout_seconds: float) -> list[Sighting]:
-    return list(await asyncio.gather(*(sight(disk, timeout_seconds) for disk in disks)))
+async def read_heartbeats(disks: Sequence[Disk], timeout_seconds: float) -> list[HeartbeatReading]:
+    return list(await asyncio.gather(*(read_heartbeat(disk, timeout_seconds) for disk in disks)))
 
 
-def unreleased(sightings: Sequence[Sighting]) -> list[Heartbeat]:
-    """The pulses of owners that may be alive. A goodbye on any member speaks for them all."""
-    gone = {each.goodbye.owner for each in sightings if each.goodbye}
-    return [each.pulse for each in sightings if each.pulse and each.pulse.owner not in gone]
+def unreleased(readings: Sequence[HeartbeatReading]) -> list[Heartbeat]:
+    """Heartbeats of owners that may be alive. A release on one member covers all members."""
+    gone = {each.release.owner for each in readings if each.release}
+    return [
+        each.heartbeat for each in readings if each.heartbeat and each.heartbeat.owner not in gone
+    ]
 
 
 async def watch(
-    sightings: Sequence[Sighting],
+    readings: Sequence[HeartbeatReading],
     holders: Sequence[Heartbeat],
     timeout_seconds: float,
     stop: asyncio.Event,
     leases: float = LEASES_TO_WAIT,
 ) -> None:
-    """Raise InUseError as soon as a pulse changes. One that stops answering gets an `error`."""
+    """Raise InUseError if a heartbeat changes. A disk that fails gets `error` in its reading."""
     seconds = max(holder.lease_ms for holder in holders) / 1000 * leases
     log.warning("waiting to see if the owner lives", owner=describe(holders[0]), seconds=seconds)
     until = now() + seconds
 
-    async def watch_one(seen: Sighting) -> None:
+    async def watch_one(reading: HeartbeatReading) -> None:
         is_last = False
-        while not is_last and not seen.error:
-            await asyncio.sleep(LOOK_SECONDS)
+        while not is_last and not reading.error:
+            await asyncio.sleep(POLL_SECONDS)
             if stop.is_set():
                 cause = "a signal came while it waited for the last owner's lease to end"
                 raise OperatorError("the server has stopped", cause=cause, action="start it again")
             is_last = now() >= until  # before the read, so that the last one starts after it
-            again = await sight(seen.disk, timeout_seconds)
-            seen.error = again.error
-            if not again.error and again.page != seen.page:
-                raise InUseError(seen.disk, again.pulse)
+            again = await read_heartbeat(reading.disk, timeout_seconds)
+            reading.error = again.error
+            if not again.error and again.page != reading.page:
+                raise InUseError(reading.disk, again.heartbeat)
 
-    watchers = [asyncio.create_task(watch_one(seen)) for seen in sightings]
+    watchers = [asyncio.create_task(watch_one(reading)) for reading in readings]
     try:
         await asyncio.gather(*watchers)
     finally:
@@ -134,12 +140,12 @@ async def watch(
             watcher.cancel()
 
 
-async def contend(seen: Sighting, record: Heartbeat, timeout_seconds: float) -> bool:
+async def contend(reading: HeartbeatReading, record: Heartbeat, timeout_seconds: float) -> bool:
     """Whether this server has won the disk. Raises OSError if the disk fails."""
-    disk, page = seen.disk, encode_heartbeat(record)
+    disk, page = reading.disk, encode_heartbeat(record)
     await in_time(disk.write(BID_OFFSET, [page]), timeout_seconds)
-    if await read_page(disk, PULSE_OFFSET, timeout_seconds) != seen.page:
+    if await read_page(disk, OWNER_OFFSET, timeout_seconds) != reading.page:
         return False
-    # Durable, or a power cut at the far end could bring back a released pulse.
-    await in_time(disk.write(PULSE_OFFSET, [page], fua=True), timeout_seconds)
+    # Durable, or a power cut at the far end could bring back a released heartbeat.
+    await in_time(disk.write(OWNER_OFFSET, [page], fua=True), timeout_seconds)
     return await read_page(disk, BID_OFFSET, timeout_seconds) == page

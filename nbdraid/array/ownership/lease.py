@@ -23,6 +23,8 @@ def now() -> float:
 
 
 class Lease:
+    """The period during which this server may use the members. Heartbeats extend it."""
+
     def __init__(self, seconds: float, on_loss: Callable[[], None]) -> None:
         self.seconds = seconds
         self.expires_at: float | None = None  # None: it has not begun
@@ -60,7 +62,7 @@ class GuardedDisk(Disk):
         self.size_bytes = inner.size_bytes
         self.zeroes_quickly = inner.zeroes_quickly
         self.is_claimed = self.was_changed = self.is_closed = False
-        self.shut_because = ""  # it did not take part in the claim, so it must not be used
+        self.excluded_because = ""  # set if the disk missed the claim; all I/O is then refused
         self._lease = lease
 
     def try_read(self, offset: int, into: memoryview) -> bool:
@@ -84,7 +86,7 @@ class GuardedDisk(Disk):
         return self._refusal(change=True) or self.inner.write(offset, parts, fua=fua)
 
     def zero(self, offset: int, length: int, *, allocate: bool = False) -> Awaitable[None]:
-        """It passes over the heartbeat, which must outlive the wiping of a new member."""
+        """Skip the heartbeat pages, which must survive the wiping of a new member."""
         if refusal := self._refusal(change=True):
             return refusal
         if offset >= HEARTBEAT_END:
@@ -108,8 +110,8 @@ class GuardedDisk(Disk):
         return self.is_claimed and not self._lease.has_ended()
 
     def _refusal(self, *, change: bool = False) -> asyncio.Future[Any] | None:
-        if self._lease.has_ended() or self.shut_because:
-            return failed(OSError(errno.ENODEV, self._lease.ended_because or self.shut_because))
+        if self._lease.has_ended() or self.excluded_because:
+            return failed(OSError(errno.ENODEV, self._lease.ended_because or self.excluded_because))
         if change and not self.is_claimed:
             return failed(OSError(errno.EPERM, "this server has not claimed it"))
         self.was_changed |= change

@@ -1,7 +1,7 @@
 """Which members an owner must keep, and which a successor must see. Pure.
 
 Invariant: whenever `may_keep` holds for one set of slots, and `may_start` for another that can run
-the array, the two share a slot. There the successor sees the owner's pulse.
+the array, the two share a slot. There the successor sees the owner's heartbeat.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,9 +21,9 @@ def may_keep(layout: Layout, renewed: Slots, current: Slots) -> bool:
 
 
 def may_start(layout: Layout, seen: Slots, current: Slots, *, was_released: bool) -> bool:
-    """Not if the unseen members could be running the array, as the far side of a mirror can.
+    """False if the unseen members could be running the array, as half of a mirror can.
 
-    After a clean stop the side with the lowest slot may, because the other side then may not.
+    After a clean stop the side with the lowest slot may start: only one side has that slot.
     """
     unseen = current - seen
     return not can_run(layout, unseen) or (was_released and min(current) in seen)

@@ -8,8 +8,8 @@ import structlog
 
 from nbdraid.array.ownership.election import (
     InUseError,
+    read_heartbeats,
     read_page,
-    sight_all,
     unreleased,
     watch,
 )
@@ -17,12 +17,12 @@ from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
 from nbdraid.disk.base import Disk
 from nbdraid.disk.remote import is_uri
-from nbdraid.ondisk.heartbeat import HEARTBEAT_END, PULSE_OFFSET
+from nbdraid.ondisk.heartbeat import HEARTBEAT_END, OWNER_OFFSET
 
 log = structlog.get_logger()
 
-LEASES_TO_WAIT = 0.5  # five pulses or more; a writer that is missed here is noticed later
-LOOK_SECONDS = 1
+LEASES_TO_WAIT = 0.5  # five heartbeats or more; a writer that is missed here is noticed later
+POLL_SECONDS = 1
 UNDER_A_WRITER = {
     "cause": "another server has claimed the array for writing",
     "consequence": "what is read here may be out of date, or wrong",
@@ -30,7 +30,9 @@ UNDER_A_WRITER = {
 }
 
 
-class Onlooker:
+class ReadOnlyWatch:
+    """The activity check of a read-only server: refuse to start under a writer, or warn later."""
+
     def __init__(self, timeout_seconds: float) -> None:
         self._timeout_seconds = timeout_seconds
         self._pages: dict[str, bytes] = {}
@@ -38,11 +40,11 @@ class Onlooker:
         self._tasks: list[asyncio.Task[None]] = []
 
     async def check(self, disks: Sequence[Disk], stop: asyncio.Event, *, force: bool) -> None:
-        sightings = await sight_all(disks, self._timeout_seconds)
-        self._pages = {each.disk.name: each.page for each in sightings if each.page}
+        readings = await read_heartbeats(disks, self._timeout_seconds)
+        self._pages = {each.disk.name: each.page for each in readings if each.page}
         try:
-            if holders := unreleased(sightings):
-                await watch(sightings, holders, self._timeout_seconds, stop, LEASES_TO_WAIT)
+            if holders := unreleased(readings):
+                await watch(readings, holders, self._timeout_seconds, stop, LEASES_TO_WAIT)
         except InUseError as error:
             error.action = "stop that server; or add --force to read data that may be wrong"
             if not force:
@@ -53,7 +55,7 @@ class Onlooker:
         for member in table.all_members():
             disk = member.disk
             if member.is_live and is_uri(disk.name) and disk.size_bytes >= HEARTBEAT_END:
-                self._tasks.append(asyncio.create_task(self._look(member, disk)))
+                self._tasks.append(asyncio.create_task(self._poll(member, disk)))
 
     def status(self) -> dict[str, object]:
         return {"claim": {"state": "elsewhere"}, **UNDER_A_WRITER} if self._has_writer else {}
@@ -62,16 +64,16 @@ class Onlooker:
         for task in self._tasks:
             task.cancel()
 
-    async def _look(self, member: Member, disk: Disk) -> None:
+    async def _poll(self, member: Member, disk: Disk) -> None:
         while member.is_live:
             try:
-                page = await read_page(disk, PULSE_OFFSET, self._timeout_seconds)
+                page = await read_page(disk, OWNER_OFFSET, self._timeout_seconds)
                 if self._pages.setdefault(disk.name, page) != page:
                     self._warn()
             except OSError as error:
                 if error.errno == errno.ENODEV:
                     member.blame(error, "read")
-            await asyncio.sleep(LOOK_SECONDS)
+            await asyncio.sleep(POLL_SECONDS)
 
     def _warn(self) -> None:
         if not self._has_writer:

@@ -1,4 +1,4 @@
-"""Find the members in a disk or its partitions, and sort a pile of them into arrays.
+"""Find the members in a disk or its partitions, and group them into arrays.
 
 Invariant: nothing here writes or closes, and a byte that an image lacks is unreadable, never zero.
 """
@@ -27,7 +27,7 @@ _ALIGNMENT_090_BYTES = 64 << 10
 
 
 @dataclass(eq=False)
-class Piece:
+class Volume:
     """A whole image, or one of its partitions."""
 
     image: "Image"
@@ -58,7 +58,7 @@ class Piece:
         return self.finding.damage or self.finding.read_error or holds or "it has no md superblock"
 
     def gaps(self, size_bytes: int | None = None) -> RangeSet:
-        """What is lacking of the first so many bytes, in whole sectors."""
+        """The ranges that the image lacks in this volume's first `size_bytes`, in whole sectors."""
         origin, end = self.offset_bytes, self.needed_bytes if size_bytes is None else size_bytes
         stored_bytes = min(self.finding.disk.size_bytes, self.image.stored_bytes - origin)
         gaps = RangeSet()
@@ -68,7 +68,7 @@ class Piece:
         return gaps
 
     def padded(self, size_bytes: int | None = None) -> ProbeResult:
-        """The finding, on a disk whose missing tail is one more unreadable range."""
+        """The probe result, with a truncated disk extended by an unreadable tail."""
         disk, size_bytes = self.finding.disk, size_bytes or self.needed_bytes
         if disk.size_bytes >= size_bytes:
             return self.finding
@@ -77,38 +77,42 @@ class Piece:
 
 @dataclass(eq=False)
 class Image:
+    """An opened disk or disk image, with the volumes found on it and its unrescued ranges."""
+
     disk: Disk  # as it was opened
     stored_bytes: int
-    gaps: RangeSet  # by its map
-    pieces: list[Piece] = field(default_factory=list)  # the whole, and then the partitions
+    gaps: RangeSet  # the ranges that its ddrescue map lists as not rescued
+    volumes: list[Volume] = field(default_factory=list)  # the whole, and then the partitions
     problems: list[str] = field(default_factory=list)
 
     @property
-    def members(self) -> list[Piece]:
-        return [piece for piece in self.pieces if piece.finding.superblock]
+    def members(self) -> list[Volume]:
+        return [volume for volume in self.volumes if volume.finding.superblock]
 
     @property
-    def strays(self) -> list[Piece]:
-        """What is not a member, and is worth a word: it may have been meant for one."""
-        whole, *parts = self.pieces
+    def non_members(self) -> list[Volume]:
+        """The volumes to report as not being members: the user may have expected them to be."""
+        whole, *parts = self.volumes
         found = [p for p in parts if not (p.finding.superblock or p.finding.is_blank)]
-        is_explained = self.members or any(piece.finding.damage for piece in found)
-        return [whole] * bool(whole.finding.damage or not is_explained) + found
+        is_explained = self.members or any(volume.finding.damage for volume in found)
+        if whole.finding.damage or not is_explained:
+            return [whole, *found]
+        return found
 
     @property
     def is_contested(self) -> bool:
         """Whether both the whole disk and a partition of it claim to be members."""
         return len(self.members) > 1 and self.members[0].partition is None
 
-    def keep(self, kept: Sequence[Piece]) -> None:
-        """Arrange that closing the disks of these pieces closes the image."""
-        parts = [(piece, piece.partition) for piece in kept if piece.partition]
+    def keep(self, kept: Sequence[Volume]) -> None:
+        """Arrange that closing the disks of these volumes closes the image."""
+        parts = [(volume, volume.partition) for volume in kept if volume.partition]
         views = _windows(self._readable(), [partition for _, partition in parts])
-        for (piece, _), view in zip(parts, views, strict=True):
-            piece.finding = replace(piece.finding, disk=view)
+        for (volume, _), view in zip(parts, views, strict=True):
+            volume.finding = replace(volume.finding, disk=view)
 
     def _readable(self) -> Disk:
-        return self.pieces[0].finding.disk
+        return self.volumes[0].finding.disk
 
 
 async def search(disk: Disk, rescue: RescueMap | None, timeout_seconds: float) -> Image:
@@ -117,15 +121,15 @@ async def search(disk: Disk, rescue: RescueMap | None, timeout_seconds: float) -
     is_intact = not gaps and size_bytes == disk.size_bytes
     whole = disk if is_intact else GappedDisk(disk, gaps, size_bytes)
     image = Image(disk, min(size_bytes, disk.size_bytes), gaps)
-    searching = asyncio.ensure_future(_find_pieces(image, whole))
+    searching = asyncio.ensure_future(_find_volumes(image, whole))
     await asyncio.wait([searching], timeout=timeout_seconds)
-    silent = Piece(image, ProbeResult(whole, read_error="it does not answer"))
-    image.pieces = searching.result() if searching.done() else [silent]
+    silent = Volume(image, ProbeResult(whole, read_error="it does not answer"))
+    image.volumes = searching.result() if searching.done() else [silent]
     return image
 
 
-async def _find_pieces(image: Image, disk: Disk) -> list[Piece]:
-    whole = await _piece(image, disk, None)
+async def _find_volumes(image: Image, disk: Disk) -> list[Volume]:
+    whole = await _probe_volume(image, disk, None)
     sb = whole.finding.superblock
     if sb and sb.tag:  # nbdraid wrote to it last, so any table in it is a leftover
         return [whole]
@@ -136,10 +140,10 @@ async def _find_pieces(image: Image, disk: Disk) -> list[Piece]:
         others = await _partitions(image, disk, wide)
         if any(part.finding.superblock for part in others):
             table, parts = wide, others
-    if sb and any(_is_seen_through(sb, part) for part in parts):
+    if sb and any(_belongs_to_partition(sb, part) for part in parts):
         whole.finding = ProbeResult(disk)
     elif sb:
-        # Such a table is as a rule the array's own, showing through.
+        # The whole disk is a member, so this partition table is probably the array's contents.
         parts = [part for part in parts if part.finding.superblock]
         if table is None and image.gaps.overlaps(0, SECTOR_BYTES) and _may_start_later(sb):
             cause = "its 0.90 superblock may be a partition's, and its first sector was not rescued"
@@ -151,16 +155,16 @@ async def _find_pieces(image: Image, disk: Disk) -> list[Piece]:
     return [whole, *parts]
 
 
-async def _partitions(image: Image, disk: Disk, table: PartitionTable | None) -> list[Piece]:
+async def _partitions(image: Image, disk: Disk, table: PartitionTable | None) -> list[Volume]:
     partitions = table.partitions if table else ()
     return [
-        await _piece(image, view, partition)
+        await _probe_volume(image, view, partition)
         for partition, view in zip(partitions, _windows(disk, partitions), strict=True)
     ]
 
 
 def _windows(disk: Disk, partitions: Sequence[Partition]) -> list[Disk]:
-    """The last of them to close closes the disk. No other window counts."""
+    """One window for each partition. Closing all the windows of one call closes `disk`."""
     end = max((each.offset_bytes + each.size_bytes for each in partitions), default=0)
     shared = GappedDisk(disk, RangeSet(), max(end, disk.size_bytes))
     return [
@@ -169,16 +173,16 @@ def _windows(disk: Disk, partitions: Sequence[Partition]) -> list[Disk]:
     ]
 
 
-async def _piece(image: Image, disk: Disk, partition: Partition | None) -> Piece:
-    piece = Piece(image, await probe(disk), partition)
-    if piece.finding.is_blank:
+async def _probe_volume(image: Image, disk: Disk, partition: Partition | None) -> Volume:
+    volume = Volume(image, await probe(disk), partition)
+    if volume.finding.is_blank:
         with suppress(OSError):
-            piece.contents = signatures.identify(*await ends_of(disk), disk.size_bytes)
-    return piece
+            volume.contents = signatures.identify(*await ends_of(disk), disk.size_bytes)
+    return volume
 
 
-def _is_seen_through(sb: Superblock, part: Piece) -> bool:
-    """0.90 records no position, so a last partition's superblock passes for its disk's too."""
+def _belongs_to_partition(sb: Superblock, part: Volume) -> bool:
+    """Whether the disk's superblock is really `part`'s. Version 0.90 records no position."""
     at = sb.super_offset_bytes - part.offset_bytes
     size_bytes = part.finding.disk.size_bytes
     is_its_place = at == (size_bytes // _ALIGNMENT_090_BYTES - 1) * _ALIGNMENT_090_BYTES
@@ -191,33 +195,33 @@ def _may_start_later(sb: Superblock) -> bool:
 
 
 @dataclass
-class Group:
+class FoundArray:
     """The members of one array, fresh or stale."""
 
     newest: Superblock
-    members: list[tuple[Piece, Superblock]]
+    members: list[tuple[Volume, Superblock]]
 
     @property
-    def pieces(self) -> list[Piece]:
-        return [piece for piece, _ in self.members]
+    def volumes(self) -> list[Volume]:
+        return [volume for volume, _ in self.members]
 
     @property
     def uuid(self) -> str:
         return str(UUID(bytes=self.newest.array_uuid))
 
 
-def group(images: Iterable[Image]) -> list[Group]:
-    by_uuid: dict[bytes, list[tuple[Piece, Superblock]]] = {}
-    for piece in (piece for image in images for piece in image.pieces):
-        if sb := piece.finding.superblock:
-            by_uuid.setdefault(sb.array_uuid, []).append((piece, sb))
+def group(images: Iterable[Image]) -> list[FoundArray]:
+    by_uuid: dict[bytes, list[tuple[Volume, Superblock]]] = {}
+    for volume in (volume for image in images for volume in image.volumes):
+        if sb := volume.finding.superblock:
+            by_uuid.setdefault(sb.array_uuid, []).append((volume, sb))
     return [
-        Group(max((sb for _, sb in members), key=lambda sb: (sb.events, sb.utime)), members)
+        FoundArray(max((sb for _, sb in members), key=lambda sb: (sb.events, sb.utime)), members)
         for members in by_uuid.values()
     ]
 
 
-def matching(groups: Sequence[Group], wanted: str) -> list[Group]:
+def matching(groups: Sequence[FoundArray], wanted: str) -> list[FoundArray]:
     """By name, with or without its host; or else by the start of a UUID, however punctuated."""
     named = [each for each in groups if wanted and wanted == each.newest.printable_name]
     short = [g for g in groups if wanted and wanted == g.newest.printable_name.partition(":")[2]]
@@ -230,7 +234,7 @@ def matching(groups: Sequence[Group], wanted: str) -> list[Group]:
     return named or short or numbered
 
 
-def choose(groups: Sequence[Group], wanted: str | None) -> Group:
+def choose(groups: Sequence[FoundArray], wanted: str | None) -> FoundArray:
     found = list(groups) if wanted is None else matching(groups, wanted)
     if len(found) == 1:
         return found[0]
@@ -240,7 +244,7 @@ def choose(groups: Sequence[Group], wanted: str | None) -> Group:
     raise OperatorError(
         summary,
         cause="; ".join(
-            f"{title_of(each.newest)} is on {', '.join(piece.name for piece in each.pieces)}"
+            f"{title_of(each.newest)} is on {', '.join(volume.name for volume in each.volumes)}"
             for each in found or groups
         ),
         effect=UNCHANGED,

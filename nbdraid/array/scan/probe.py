@@ -18,6 +18,8 @@ UNCHUNKED_LEVELS = ("1", "linear")
 
 @dataclass(frozen=True)
 class ProbeResult:
+    """A disk with its superblock, or with the reason why none can be used."""
+
     disk: Disk
     superblock: Superblock | None = None
     damage: str = ""  # there is a superblock, but it cannot be used
@@ -39,7 +41,8 @@ async def probe(disk: Disk) -> ProbeResult:
         except FormatError as error:
             damage = damage or str(error)
         else:
-            found += [superblock] if superblock else []
+            if superblock:
+                found.append(superblock)
         # The other places lie in this member's data, which may hold an array of its own.
         if version in ("1.2", "1.1") and (found or damage):
             break
@@ -52,8 +55,10 @@ async def _read_superblock(disk: Disk, version: str, offset: int) -> Superblock 
     try:
         block = await disk.read(offset, md.SUPERBLOCK_BYTES)
     except OSError as error:
+        if error.errno != errno.EIO:
+            raise
         # Most superblocks fill only a sector or two of their page, and those may be readable.
-        for length in (2 * SECTOR_BYTES, SECTOR_BYTES) if error.errno == errno.EIO else ():
+        for length in (2 * SECTOR_BYTES, SECTOR_BYTES):
             with suppress(OSError, FormatError):
                 start = await disk.read(offset, length)
                 return md.decode_superblock(start, version=version, offset=offset)

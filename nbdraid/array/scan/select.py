@@ -1,8 +1,8 @@
 """Decide from superblocks alone which members are current, and say why each other one is not.
 
-The member with the highest event count speaks for the array. Another is current if that one
-gives it a slot, it claims the same slot, and it lags by at most one event, as a crash between
-two superblock writes can leave it. File names and the order of arguments count for nothing.
+The superblock with the highest event count is authoritative. A member is current if that superblock
+gives it the slot that it claims, and it lags by at most one event, as it can after a crash between
+two superblock writes. File names and the order of arguments count for nothing.
 """
 
 from collections import Counter
@@ -20,6 +20,8 @@ UNCHANGED = "nothing was changed"
 
 @dataclass
 class Assignment:
+    """The slot and the state that one disk gets at assembly."""
+
     finding: ProbeResult
     superblock: Superblock
     slot: int | None
@@ -30,6 +32,8 @@ class Assignment:
 
 @dataclass
 class Selection:
+    """The outcome for one array: its newest superblock, its layout, and each disk's role."""
+
     newest: Superblock
     layout: Layout
     assignments: list[Assignment]
@@ -54,10 +58,10 @@ class Selection:
 def select_members(findings: list[ProbeResult], *, force: bool = False) -> Selection:
     """`force` passes over damaged members, and takes stale ones if the array needs them."""
     unusable = [(finding, why) for finding in findings if (why := _why_unusable(finding))]
-    blocks = [(f, f.superblock) for f in findings if f.superblock and not _why_unusable(f)]
+    superblocks = [(f, f.superblock) for f in findings if f.superblock and not _why_unusable(f)]
     for finding, why in unusable:
         # A crash while a disk is being added leaves it blank, and must not stop the restart.
-        is_surplus = finding.is_blank and _is_nobody_missing([sb for _, sb in blocks])
+        is_surplus = finding.is_blank and _has_every_member([sb for _, sb in superblocks])
         if not force and not finding.read_error and not is_surplus:
             raise OperatorError(
                 f"cannot use {finding.disk.name} as a member",
@@ -65,22 +69,24 @@ def select_members(findings: list[ProbeResult], *, force: bool = False) -> Selec
                 effect=UNCHANGED,
                 action="restore it from a copy, or leave it out (move it away) to start without it",
             )
-    if not blocks:
+    if not superblocks:
         raise OperatorError(
             "found no member of any array",
             cause="; ".join(f"{f.disk.name}: {why}" for f, why in unusable) or "no disk was given",
             action="check the paths, or make an array with: nbdraid create",
         )
-    _refuse_mixture(blocks)
-    newest = _newest([sb for _, sb in blocks])
-    blocks.sort(key=lambda pair: (-pair[1].events, bool(pair[1].features & md.FEATURE_REPLACEMENT)))
+    _refuse_mixture(superblocks)
+    newest = _newest([sb for _, sb in superblocks])
+    superblocks.sort(
+        key=lambda pair: (-pair[1].events, bool(pair[1].features & md.FEATURE_REPLACEMENT))
+    )
     assignments: list[Assignment] = []
-    for finding, superblock in blocks:
+    for finding, superblock in superblocks:
         assignments.append(_assign(finding, superblock, newest, assignments))
     _drop_duplicate_numbers(assignments)
     by_slot = {s.slot: s.superblock for s in reversed(assignments) if s.slot is not None}
     result = Selection(newest, layout_of(newest, by_slot), assignments, unusable)
-    _refuse_split(result)
+    _refuse_split_brain(result)
     if force:
         _take_stale(result)
     return result
@@ -95,27 +101,27 @@ def _why_unusable(finding: ProbeResult) -> str:
     return ""
 
 
-def _is_nobody_missing(blocks: list[Superblock]) -> bool:
+def _has_every_member(superblocks: list[Superblock]) -> bool:
     """Whether every member that has a slot on record is among these."""
-    if not blocks:
+    if not superblocks:
         return False
-    newest = _newest(blocks)
+    newest = _newest(superblocks)
     expected = _numbers_with_slots(newest)
-    for sb in blocks:
+    for sb in superblocks:
         if sb.events == newest.events - 1 and sb.dev_number in _numbers_with_slots(newest):
-            # The last record was cut short, so a newcomer that it names may still be blank.
+            # The last superblock update was interrupted, so a member it added may still be blank.
             expected &= _numbers_with_slots(sb)
-    return expected <= {sb.dev_number for sb in blocks}
+    return expected <= {sb.dev_number for sb in superblocks}
 
 
 def _numbers_with_slots(superblock: Superblock) -> set[int]:
     return {number for number, role in enumerate(superblock.roles) if role < md.ROLE_MAX}
 
 
-def _refuse_mixture(blocks: list[tuple[ProbeResult, Superblock]]) -> None:
+def _refuse_mixture(superblocks: list[tuple[ProbeResult, Superblock]]) -> None:
     arrays: dict[bytes, tuple[ProbeResult, Superblock]] = {}
     devices: dict[tuple[bytes, bytes], ProbeResult] = {}
-    for finding, sb in blocks:
+    for finding, sb in superblocks:
         arrays.setdefault(sb.array_uuid, (finding, sb))
         if (twin := devices.setdefault((sb.array_uuid, sb.device_uuid), finding)) is not finding:
             raise OperatorError(
@@ -133,12 +139,13 @@ def _refuse_mixture(blocks: list[tuple[ProbeResult, Superblock]]) -> None:
         )
 
 
-def _newest(blocks: list[Superblock]) -> Superblock:
-    """Two records share an event count only if one was cut short. The better supported wins.
+def _newest(superblocks: list[Superblock]) -> Superblock:
+    """The authoritative superblock. After an interrupted update, two versions can share an event
+    count, and the one on more members wins.
 
-    Within one record a dirty copy wins, since a forced assembly by mdadm marks one copy clean.
+    Among copies of one version a dirty one wins: mdadm's forced assembly marks one copy clean.
     """
-    holders = [sb for sb in blocks if sb.role < md.ROLE_MAX] or blocks
+    holders = [sb for sb in superblocks if sb.role < md.ROLE_MAX] or superblocks
     support = Counter((sb.events, sb.roles) for sb in holders)
 
     def rank(sb: Superblock) -> tuple[int, ...]:
@@ -153,7 +160,8 @@ def _role_in(table: Superblock, member: Superblock) -> int:
 
 
 def _geometry(sb: Superblock) -> tuple[int, ...]:
-    return sb.level, sb.layout, sb.chunk_bytes, sb.raid_disks, sb.size_bytes * (sb.level > 0)
+    size_bytes = sb.size_bytes if sb.level > 0 else 0  # RAID 0 and linear members may differ
+    return sb.level, sb.layout, sb.chunk_bytes, sb.raid_disks, size_bytes
 
 
 def _assign(
@@ -184,7 +192,7 @@ def _assign(
 
 
 def _drop_duplicate_numbers(assignments: list[Assignment]) -> None:
-    """A spare that only a cut-short record knew of may find its device number given away."""
+    """If the update that added a spare was interrupted, its device number may have been reused."""
     taken = {
         s.superblock.dev_number for s in assignments if s.state not in (State.SPARE, State.STALE)
     }
@@ -198,32 +206,35 @@ def _drop_duplicate_numbers(assignments: list[Assignment]) -> None:
 def has_diverged(sb: Superblock, current: list[Superblock], layout: Layout) -> bool:
     """Whether this member went on, perhaps taking writes, without any of the current ones.
 
-    A member that rejoins gets a new device number, so a number that this one saw fail can still
-    be current only on the other side of a split. md erases such marks, so there the slots decide.
+    A member that rejoins gets a new device number. So if `sb` marks a current member's number as
+    faulty, there was a split brain. md erases those marks, so for its arrays compare the slots.
     """
     slots = {role for role in sb.roles if role < md.ROLE_MAX}
-    verdicts = [_role_in(sb, other) for other in current]
-    if sb.role >= md.ROLE_MAX or any(v == o.role for v, o in zip(verdicts, current, strict=True)):
+    recorded_roles = [_role_in(sb, other) for other in current]
+    if sb.role >= md.ROLE_MAX or any(
+        v == o.role for v, o in zip(recorded_roles, current, strict=True)
+    ):
         return False
     is_disjoint = not sb.tag and slots.isdisjoint(other.role for other in current)
     vacant = frozenset(range(layout.members)) - slots
-    # With no spare to take over, nothing that descends from its array can have done without it.
+    # If the array could not survive this member's loss and had no spare, no later state can
+    # lack it: the others have diverged.
     was_vital = md.ROLE_SPARE not in sb.roles and not survives(layout, vacant | {sb.role})
-    dropped_them = md.ROLE_FAULTY in verdicts or is_disjoint or was_vital
+    dropped_them = md.ROLE_FAULTY in recorded_roles or is_disjoint or was_vital
     return dropped_them and survives(layout, vacant)
 
 
-def _refuse_split(result: Selection) -> None:
+def _refuse_split_brain(result: Selection) -> None:
     current = [assignment.superblock for assignment in result.current]
-    apart = [
+    diverged = [
         assignment
         for assignment in result.assignments
         if assignment.state is State.STALE
         and has_diverged(assignment.superblock, current, result.layout)
     ]
-    if apart and current:
+    if diverged and current:
         one, other = (
-            ", ".join(s.finding.disk.name for s in side) for side in (result.current, apart)
+            ", ".join(s.finding.disk.name for s in side) for side in (result.current, diverged)
         )
         raise OperatorError(
             f"array {title_of(result.newest)} has a split brain",

@@ -7,9 +7,9 @@ import typer
 
 from nbdraid.cli.analysis.reliability_options import (
     AnswerOptions,
+    ArrayOptions,
     DiskOptions,
     Repair,
-    ShapeOptions,
 )
 
 
@@ -94,7 +94,7 @@ def reliability(
     from nbdraid.cli.analysis.reliability_answer import answer, answer_paper
     from nbdraid.cli.analysis.reliability_report import print_report
 
-    shape = ShapeOptions(array, level, layout, tolerates, members, groups, compare, repair)
+    shape = ArrayOptions(array, level, layout, tolerates, members, groups, compare, repair)
     disk = DiskOptions(
         mttf=mttf,
         afr=afr,

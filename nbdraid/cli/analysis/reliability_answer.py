@@ -6,12 +6,17 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from nbdraid.cli.analysis.reliability_inputs import Assumption, DiskReader, Shape, read_shapes
+from nbdraid.cli.analysis.reliability_inputs import (
+    Assumption,
+    DiskReader,
+    ModelledArray,
+    read_arrays,
+)
 from nbdraid.cli.analysis.reliability_options import (
     AnswerOptions,
+    ArrayOptions,
     DiskOptions,
     Repair,
-    ShapeOptions,
     number,
     requires,
 )
@@ -32,25 +37,27 @@ NINES = (5, 4, 3, 2, 1)
 
 @dataclass(frozen=True)
 class _Question:
+    """The times for which the chance of loss is wanted."""
+
     options: AnswerOptions
     years: list[float]
     plot_years: list[float]
 
 
-def answer(shapes: ShapeOptions, disks: DiskOptions, options: AnswerOptions) -> Report:
-    question = _read_question(options, shapes.compare)
-    found = read_shapes(shapes)
+def answer(array_options: ArrayOptions, disks: DiskOptions, options: AnswerOptions) -> Report:
+    question = _read_question(options, array_options.compare)
+    found = read_arrays(array_options)
     reader = DiskReader(disks, found[0].member_bytes)
-    repair = shapes.repair or Repair.PARALLEL
-    order = Assumption("repair", repair.value, "", "given" if shapes.repair else "default")
+    repair = array_options.repair or Repair.PARALLEL
+    order = Assumption("repair", repair.value, "", "given" if array_options.repair else "default")
     solve: Callable[[Scenario, _Question], Report] = _simulate if options.simulate else _solve
     results: list[Report] = []
     curves = {}
-    for shape in found:
+    for array in found:
         scenario = Scenario(
-            shape.redundancy, reader.disk, repair is Repair.SERIAL, shape.down, shapes.groups
+            array.redundancy, reader.disk, repair is Repair.SERIAL, array.down, array_options.groups
         )
-        result = _describe(shape, scenario)
+        result = _describe(array, scenario)
         try:
             result |= solve(scenario, question)
         except OperatorError as error:
@@ -62,18 +69,18 @@ def answer(shapes: ShapeOptions, disks: DiskOptions, options: AnswerOptions) -> 
         points = result["loss_probability"]
         result["loss_probability"] = points[: len(question.years)]
         if points:
-            curves[shape.title] = points[len(question.years) :]
+            curves[array.title] = points[len(question.years) :]
         results.append(result)
     if options.plot:
         _plot(curves, options.plot)
-    report = {"comparison": results} if shapes.compare else results[0]
+    report = {"comparison": results} if array_options.compare else results[0]
     return report | {"assumptions": [asdict(each) for each in [*reader.assumptions, order]]}
 
 
 def answer_paper(
-    name: str, shapes: ShapeOptions, disks: DiskOptions, options: AnswerOptions
+    name: str, array_options: ArrayOptions, disks: DiskOptions, options: AnswerOptions
 ) -> Report:
-    if (shapes, disks, options) != (ShapeOptions(), DiskOptions(), AnswerOptions()):
+    if (array_options, disks, options) != (ArrayOptions(), DiskOptions(), AnswerOptions()):
         raise OperatorError(
             "cannot use --paper with other options",
             cause="a published result has parameters of its own",
@@ -119,17 +126,17 @@ def _check_output(name: str, path: Path | None, suffixes: tuple[str, ...]) -> No
         )
 
 
-def _describe(shape: Shape, scenario: Scenario) -> Report:
-    level = shape.level
+def _describe(array: ModelledArray, scenario: Scenario) -> Report:
+    level = array.level
     return {
-        "title": shape.title,
+        "title": array.title,
         "level": int(level) if level and level.isdigit() else level,
-        "layout": shape.layout,
-        "members": shape.redundancy.members,
+        "layout": array.layout,
+        "members": array.redundancy.members,
         "groups": scenario.groups,
-        "usable_fraction": shape.usable_fraction,
-        "tolerates": shape.redundancy.tolerates,
-        "down": sorted(shape.down),
+        "usable_fraction": array.usable_fraction,
+        "tolerates": array.redundancy.tolerates,
+        "down": sorted(array.down),
     }
 
 

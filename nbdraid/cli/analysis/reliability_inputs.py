@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from nbdraid.cli.analysis.reliability_options import (
+    ArrayOptions,
     DiskOptions,
-    ShapeOptions,
     at_most_one,
     flag,
     given,
@@ -42,6 +42,8 @@ _PAPER = "default: Gopinath, Elerath and Long, 2009"
 
 @dataclass(frozen=True)
 class Assumption:
+    """A value that the answer depends on, and where it came from."""
+
     name: str
     value: float | str
     unit: str
@@ -49,7 +51,9 @@ class Assumption:
 
 
 @dataclass(frozen=True)
-class Shape:
+class ModelledArray:
+    """One array to model: which failures it survives, and which members are down now."""
+
     level: str | None
     layout: str
     redundancy: Redundancy
@@ -65,7 +69,7 @@ class Shape:
         return f"{name} {self.layout}" if self.level == "10" else name
 
 
-def read_shapes(options: ShapeOptions) -> list[Shape]:
+def read_arrays(options: ArrayOptions) -> list[ModelledArray]:
     at_most_one(options, "level", "tolerates", "compare", because="each chooses the redundancy")
     for field in ("level", "tolerates", "members"):
         at_most_one(options, "array", field, because="the array has a geometry of its own")
@@ -88,11 +92,13 @@ def read_shapes(options: ShapeOptions) -> list[Shape]:
     if options.tolerates is not None:
         check_range("--tolerates", options.tolerates, 0, members - 1)
         redundancy = Redundancy.any_of(members, options.tolerates)
-        return [Shape(None, "", redundancy, 1 - options.tolerates / members)]
+        return [ModelledArray(None, "", redundancy, 1 - options.tolerates / members)]
     return _compared(members) if level is None else [_of_level(level, members, options.layout)]
 
 
-def _of_level(level: str, members: int, name: str | None, member_bytes: int | None = None) -> Shape:
+def _of_level(
+    level: str, members: int, name: str | None, member_bytes: int | None = None
+) -> ModelledArray:
     if members > LAYOUT_MEMBERS_MAX:
         raise TooLargeError(
             f"a level is modelled on at most {LAYOUT_MEMBERS_MAX} members",
@@ -105,17 +111,19 @@ def _of_level(level: str, members: int, name: str | None, member_bytes: int | No
     )
     usable = layout.size_bytes / (members * room_bytes)
     redundancy = Redundancy.of_layout(layout)
-    return Shape(layout.level, layout.name, redundancy, round(usable, 4), member_bytes=member_bytes)
+    return ModelledArray(
+        layout.level, layout.name, redundancy, round(usable, 4), member_bytes=member_bytes
+    )
 
 
-def _of_status(status: dict[str, Any]) -> Shape:
+def _of_status(status: dict[str, Any]) -> ModelledArray:
     members = status["raid_members"]
     shape = _of_level(str(status["level"]), members, status["layout"], status["member_size"])
     up = {member["slot"] for member in status["members"] if member["state"] == "active"}
     return replace(shape, down=frozenset(range(members)) - up)
 
 
-def _compared(members: int, member_bytes: int | None = None) -> list[Shape]:
+def _compared(members: int, member_bytes: int | None = None) -> list[ModelledArray]:
     shapes = [_of_level(COMPARED_LEVELS[0], members, None, member_bytes)]
     for level in COMPARED_LEVELS[1:]:
         with suppress(OperatorError):  # the level does not exist at this width
@@ -124,6 +132,8 @@ def _compared(members: int, member_bytes: int | None = None) -> list[Shape]:
 
 
 class DiskReader:
+    """Builds the model of a disk from the options, and lists the assumptions made."""
+
     def __init__(self, options: DiskOptions, member_bytes: int | None) -> None:
         self._options = options
         self.assumptions: list[Assumption] = []

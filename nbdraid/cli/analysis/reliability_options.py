@@ -8,12 +8,16 @@ from nbdraid.errors import OperatorError
 
 
 class Repair(StrEnum):
+    """Whether failed disks are repaired one at a time or all at once."""
+
     SERIAL = "serial"
     PARALLEL = "parallel"
 
 
 @dataclass(frozen=True)
-class ShapeOptions:
+class ArrayOptions:
+    """The options that choose the arrays to model."""
+
     array: str | None = None
     level: str | None = None
     layout: str | None = None
@@ -26,6 +30,8 @@ class ShapeOptions:
 
 @dataclass(frozen=True)
 class DiskOptions:
+    """The options that say how disks fail and are repaired."""
+
     mttf: float | None = None
     afr: str | None = None
     weibull_shape: float | None = None
@@ -44,6 +50,8 @@ class DiskOptions:
 
 @dataclass(frozen=True)
 class AnswerOptions:
+    """The options that choose what to compute and export."""
+
     years: str = "1,5"
     simulate: bool = False
     runs: int | None = None

@@ -27,7 +27,7 @@ def print_report(report: Report, *, as_json: bool) -> None:
     else:
         _print_array(console, report)
     rows = [(flag(each["name"]), _quantity(each), each["source"]) for each in report["assumptions"]]
-    _print_table(console, ("Assumption", "Value", "Source"), rows)
+    _print_table(console, ("Assumption", "Value", "OpenImage"), rows)
     console.print("\nDisks are taken to fail independently. Shared causes add to the risk.")
 
 
@@ -130,7 +130,7 @@ def _print_notes(console: Console, notes: list[str]) -> None:
 
 
 def _size(report: Report) -> str:
-    members = f"{report['members']:,} member{'s' * (report['members'] != 1)}"
+    members = f"{report['members']:,} {'member' if report['members'] == 1 else 'members'}"
     return members + (f", in {report['groups']:,} groups" if report["groups"] > 1 else "")
 
 
@@ -144,7 +144,7 @@ def _chance(point: Report) -> str:
 
 
 def _years(years: float) -> str:
-    return f"{years:g} year{'s' * (years != 1)}"
+    return f"{years:g} {'year' if years == 1 else 'years'}"
 
 
 def _duration(hours: float) -> str:
@@ -160,4 +160,4 @@ def _figure(value: float) -> str:
 def _quantity(assumption: Report) -> str:
     value, unit = assumption["value"], assumption["unit"]
     text = value if isinstance(value, str) else f"{value:,.7g}"
-    return f"{text}{' ' * unit[:1].isalpha()}{unit}"
+    return f"{text} {unit}" if unit[:1].isalpha() else f"{text}{unit}"

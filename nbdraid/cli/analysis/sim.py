@@ -48,7 +48,7 @@ def sim(
 
     shapes = shapes_for(level, strip, disks, size)
     as_table |= len(shapes) > 1 and not (as_json or as_chart)
-    if verbose + as_json + as_table + as_chart > 1:
+    if [verbose, as_json, as_table, as_chart].count(True) > 1:
         raise OperatorError(
             "more than one kind of output was asked for",
             cause="-verbose, -json, -table and -chart exclude each other,"

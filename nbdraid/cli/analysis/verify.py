@@ -29,6 +29,8 @@ DesignFile = Annotated[
 
 
 class Drawing(StrEnum):
+    """The languages in which `graph` can draw."""
+
     MERMAID = "mermaid"
     GRAPHVIZ = "graphviz"
 

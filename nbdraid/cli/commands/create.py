@@ -12,7 +12,7 @@ from nbdraid.cli.common.target import run_offline
 from nbdraid.errors import OperatorError
 
 if TYPE_CHECKING:
-    from nbdraid.service.provision.creation import Created, Order
+    from nbdraid.service.provision.creation import Created, CreateRequest
 
 HELP = {
     "level": "RAID level: 0 1 3 4 5 6 10 sspiral.",
@@ -33,7 +33,7 @@ EXAMPLES = examples(
 
 
 @dataclass(frozen=True)
-class Shape:
+class CreateOptions:
     """The options as they were typed."""
 
     level: str
@@ -46,13 +46,13 @@ class Shape:
     preallocate: bool
     name: str
 
-    def order(
+    def request(
         self, named: int | None, *, force: bool = False, backup_folder: str | None = None
-    ) -> "Order":
+    ) -> "CreateRequest":
         """`named` counts the members on the command line; it is None for a folder."""
         from nbdraid.array.metadata.create import Spec
         from nbdraid.layout.names import parse_level
-        from nbdraid.service.provision.creation import Order
+        from nbdraid.service.provision.creation import CreateRequest
 
         level, members = parse_level(self.level), self.members
         size_bytes = None if self.size is None else parse_size(self.size)
@@ -70,7 +70,7 @@ class Shape:
             raise _unusable(cause, "add them, as in: --members 4 --size 10G")
         chunk_bytes = parse_size(self.chunk, "chunk size")
         spec = Spec(level, members, chunk_bytes, self.layout, self.consistency, self.name)
-        return Order(spec, size_bytes, self.spares, self.preallocate, force, backup_folder)
+        return CreateRequest(spec, size_bytes, self.spares, self.preallocate, force, backup_folder)
 
 
 def create(
@@ -103,27 +103,31 @@ def create(
     from nbdraid.service.members.sources import folder_of
     from nbdraid.service.provision.creation import create_in_folder, create_on_members
 
-    shape = Shape(level, members, size, chunk, layout, spares, consistency, preallocate, name)
+    create_options = CreateOptions(
+        level, members, size, chunk, layout, spares, consistency, preallocate, name
+    )
     folder = folder_of(targets)
-    order = shape.order(None if folder else len(targets), force=force, backup_folder=backup_dir)
+    request = create_options.request(
+        None if folder else len(targets), force=force, backup_folder=backup_dir
+    )
     if folder:
-        created = run_offline(create_in_folder(folder, order, warn))
+        created = run_offline(create_in_folder(folder, request, warn))
     else:
-        created = run_offline(create_on_members(targets, order, warn))
-    say(*_summary(created, order), f"Serve it with: {shlex.join(['nbdraid', 'serve', *targets])}")
+        created = run_offline(create_on_members(targets, request, warn))
+    say(*_summary(created, request), f"Serve it with: {shlex.join(['nbdraid', 'serve', *targets])}")
 
 
-def _summary(created: "Created", order: "Order") -> list[str]:
-    spec, size_bytes = order.spec, created.layout.size_bytes
+def _summary(created: "Created", request: "CreateRequest") -> list[str]:
+    spec, size_bytes = request.spec, created.layout.size_bytes
     lines = [
         f"Created {level_title(spec.level)} array '{spec.name}' on {spec.members} members: "
         f"{format_size(size_bytes)} ({size_bytes:,} bytes)."
     ]
-    if order.size_bytes is None:
+    if request.size_bytes is None:
         lines.append("The size is what the smallest member holds, rounded down to whole chunks.")
-    elif order.size_bytes != size_bytes:
+    elif request.size_bytes != size_bytes:
         lines.append(
-            f"The size was rounded up from {order.size_bytes:,} bytes, so that each member "
+            f"The size was rounded up from {request.size_bytes:,} bytes, so that each member "
             f"holds whole chunks of {format_size(spec.rounding_bytes)}."
         )
     for number, member in enumerate(created.members):

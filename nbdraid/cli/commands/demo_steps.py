@@ -24,6 +24,8 @@ _TEMPORARY_PATH_BYTES_MAX = 64  # which leaves room for the socket's name
 
 
 class Demo:
+    """The demo's steps against a running server, with a copy of what the array should hold."""
+
     def __init__(self, work: str, client: Client) -> None:
         self._work, self._client = work, client
         self._expected = bytearray(SIZE_MIB * MIB)
@@ -129,7 +131,9 @@ def _start(work: str, *words: str, stderr: int) -> "subprocess.Popen[str]":
 
 
 def _step(number: int, title: str) -> None:
-    say(*[""] * (number > 1), f"{number}. {title}")
+    if number > 1:
+        say("")
+    say(f"{number}. {title}")
 
 
 def _failure(cause: str) -> OperatorError:

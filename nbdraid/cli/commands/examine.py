@@ -1,4 +1,4 @@
-"""`nbdraid examine`: explain a pile of images. It writes nothing and takes no lock."""
+"""`nbdraid examine`: describe a set of images. It writes nothing and takes no lock."""
 
 import time
 from typing import Annotated, Any
@@ -48,9 +48,11 @@ def examine(
 
 def _lines(result: Facts, *, has_faults: bool) -> list[str]:
     lines = []
-    has_strays = has_faults or any("no md superblock" in each["note"] for each in result["others"])
+    has_non_members = has_faults or any(
+        "no md superblock" in each["note"] for each in result["others"]
+    )
     for array in result["arrays"]:
-        lines += [*_heading(array), "", *_members(array), "", *_verdict(array, has_strays), ""]
+        lines += [*_heading(array), "", *_members(array), "", *_verdict(array, has_non_members), ""]
     if result["arrays"] and result["others"]:
         lines += ["Also:", *(f"  {each['path']}: {each['note']}" for each in result["others"]), ""]
     return lines[:-1]
@@ -88,20 +90,20 @@ def _members(array: Facts) -> list[str]:
     return [f"  {line}" for line in table(rows, right=(0, 2))]
 
 
-def _verdict(array: Facts, has_strays: bool) -> list[str]:
+def _verdict(array: Facts, has_non_members: bool) -> list[str]:
     lines = [f"  Holds:  {array['contents']}"] if array["contents"] else []
     lines.append(f"  Data:   {_data(array)}")
     lines += [f"  {key.title() + ':':7} {array[key]}" for key in ("cause", "action") if array[key]]
     if array["command"]:
         lines.append(f"  Next:   {array['command']}")
-    stated = array["stated_command"] or ""
-    if " SIZE" in stated or ",SIZE" in stated:
+    manual = array["stated_command"] or ""
+    if " SIZE" in manual or ",SIZE" in manual:
         lines += ["  If you know how much data a missing member held, put that for SIZE in:"]
-    elif has_strays and array["missing_slots"] and " missing" in stated:
+    elif has_non_members and array["missing_slots"] and " missing" in manual:
         lines += ["  If a member has lost only its superblock, put it for 'missing' in:"]
     else:
         return lines
-    return [*lines, f"          {stated}"]
+    return [*lines, f"          {manual}"]
 
 
 def _data(array: Facts) -> str:
@@ -114,6 +116,8 @@ def _data(array: Facts) -> str:
     if array["lost_bytes"] is None:
         return "only its start can be read"
     spans = [f"{each['offset']}-{each['offset'] + each['length'] - 1}" for each in array["lost"]]
-    listed = ", ".join(spans[:RANGES_SHOWN]) + ", and more" * (len(spans) > RANGES_SHOWN)
+    listed = ", ".join(spans[:RANGES_SHOWN])
+    if len(spans) > RANGES_SHOWN:
+        listed += ", and more"
     lost = f"{format_size(array['lost_bytes'])} is lost and gives EIO (bytes {listed})"
     return f"{lost}; {doubt}" if array["at_risk_bytes"] else lost

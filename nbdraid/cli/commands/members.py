@@ -35,6 +35,8 @@ Preallocate = Annotated[bool, typer.Option("--preallocate", help="Set a new imag
 
 
 class Fault(StrEnum):
+    """The kinds of fault that `inject` takes."""
+
     READ_ERROR = "read-error"
     WRITE_ERROR = "write-error"
     CORRUPT = "corrupt"

@@ -21,28 +21,25 @@ def recovery_from(
     """`typed` names the options of `--create` that were typed. Returns those that are left."""
     from nbdraid.service.recovery.opening import Recovery
 
-    array, overlay, is_stated = (
-        params["array"],
-        params["overlay"],
-        params["data_offset"] is not None,
-    )
+    array, overlay = params["array"], params["overlay"]
+    is_manual = params["data_offset"] is not None
     is_untouched = params["read_only"] or overlay is not None
     if "" in (array, overlay):
         raise _conflict(f"--{'array' if array == '' else 'overlay'} is empty", "give it a value")
-    if is_stated and not is_untouched:
+    if is_manual and not is_untouched:
         cause = "a stated geometry may be wrong, so it is never written to"
         raise _conflict(cause, "add --read-only, or --overlay FILE")
-    if is_stated and array is not None:
+    if is_manual and array is not None:
         raise _conflict("--array goes by superblocks, and --data-offset does not", "leave one out")
-    if is_stated and any(map(os.path.isdir, targets)):
+    if is_manual and any(map(os.path.isdir, targets)):
         raise _conflict("a folder has no order", "name the members, in the order of their slots")
-    if is_stated and "size" in typed:
+    if is_manual and "size" in typed:
         raise _conflict("--size is for a new array", "state each member's with --member-size")
-    if is_stated:
+    if is_manual:
         rest = [name for name in typed if name not in _GEOMETRY]
         return Recovery(geometry=_geometry(params, typed), overlay=overlay), rest
-    is_partly_stated = is_untouched and {"level", "chunk"} & set(typed)
-    if params["member_size"] is not None or (is_partly_stated and not params["create"]):
+    is_partly_manual = is_untouched and {"level", "chunk"} & set(typed)
+    if params["member_size"] is not None or (is_partly_manual and not params["create"]):
         raise _conflict(
             "a stated geometry needs --data-offset",
             "add it (0 for metadata 0.90 and 1.0); or state nothing, to go by the superblocks",

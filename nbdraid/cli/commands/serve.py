@@ -4,13 +4,13 @@ import os
 import shlex
 import sys
 from contextlib import suppress
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from nbdraid.cli.commands.create import HELP, Shape
+from nbdraid.cli.commands.create import HELP, CreateOptions
 from nbdraid.cli.commands.recovery_options import recovery_from
 from nbdraid.cli.common.output import examples, level_title, say
 from nbdraid.cli.common.sizes import format_size, parse_duration, parse_rate
@@ -19,7 +19,7 @@ from nbdraid.errors import OperatorError
 if TYPE_CHECKING:
     from nbdraid.array.array import Array
     from nbdraid.service.daemon.endpoints import Endpoints
-    from nbdraid.service.provision.creation import Order
+    from nbdraid.service.provision.creation import CreateRequest
 
 EXAMPLES = examples(
     "serve array --create",
@@ -31,7 +31,17 @@ EXAMPLES = examples(
 LISTEN, RUN, RESCUE, NEW = "Listening", "Running", "Recovery", "With --create"
 
 
+class OptionSource(IntEnum):
+    """Where an option's value came from. A higher source overrides a lower one."""
+
+    DEFAULT = 0
+    ENVIRONMENT = 1
+    COMMANDLINE = 2
+
+
 class LogLevel(StrEnum):
+    """The values of --log-level."""
+
     DEBUG = "debug"
     INFO = "info"
     WARNING = "warning"
@@ -150,9 +160,11 @@ def serve(
     from nbdraid.service.daemon.settings import Settings
 
     targets = targets or _folder_from_environment()
-    shape = Shape(level, members, size, chunk, layout, spares, consistency, preallocate, name)
+    create_options = CreateOptions(
+        level, members, size, chunk, layout, spares, consistency, preallocate, name
+    )
     read_only = read_only or overlay is not None
-    typed = [name for name in HELP if _insistence(context, name) == 2]
+    typed = [name for name in HELP if _source_of(context, name) is OptionSource.COMMANDLINE]
     recovery, typed = recovery_from(context.params, targets, typed)
     _refuse_conflicts(context, typed, create=create, read_only=read_only)
     settings = Settings(
@@ -163,9 +175,9 @@ def serve(
             member_timeout_seconds=max(parse_duration(member_timeout, "member timeout"), 0.01),
             rate_limit_bytes=parse_rate(rate_limit),
         ),
-        order=_order(shape, targets) if create and not read_only else None,
+        create=_create_request(create_options, targets) if create and not read_only else None,
         recovery=recovery,
-        socket=None if _insistence(context, "port") > _insistence(context, "socket") else socket,
+        socket=None if _source_of(context, "port") > _source_of(context, "socket") else socket,
         bind=bind,
         port=port,
         control=control,
@@ -192,19 +204,18 @@ def _folder_from_environment() -> list[str]:
     )
 
 
-def _insistence(context: typer.Context, name: str) -> int:
-    """2 for an option that was typed, 1 for one from the environment, 0 for a default."""
+def _source_of(context: typer.Context, name: str) -> OptionSource:
     source = context.get_parameter_source(name)
-    return {"COMMANDLINE": 2, "ENVIRONMENT": 1}.get(source.name if source else "", 0)
+    return OptionSource.__members__.get(source.name if source else "", OptionSource.DEFAULT)
 
 
 def _refuse_conflicts(
     context: typer.Context, typed: list[str], *, create: bool, read_only: bool
 ) -> None:
     empty = [name for name in ("socket", "control", "bind") if context.params[name] == ""]
-    if _insistence(context, "socket") == _insistence(context, "port") != 0:
+    if _source_of(context, "socket") == _source_of(context, "port") != OptionSource.DEFAULT:
         cause, action = "both --socket and --port were given", "leave one of them out"
-    elif read_only and _insistence(context, "create") == 2:
+    elif read_only and _source_of(context, "create") is OptionSource.COMMANDLINE:
         option = "--read-only" if context.params["read_only"] else "--overlay"
         cause, action = f"--create writes, and {option} forbids that", "leave one of them out"
     elif typed and not create:
@@ -216,7 +227,7 @@ def _refuse_conflicts(
     raise OperatorError("cannot serve with these options", cause=cause, action=action)
 
 
-def _order(shape: Shape, targets: list[str]) -> "Order":
+def _create_request(create_options: CreateOptions, targets: list[str]) -> "CreateRequest":
     """Never forced: here --force is about starting an array, and must not destroy one."""
     from dataclasses import replace
 
@@ -224,17 +235,20 @@ def _order(shape: Shape, targets: list[str]) -> "Order":
     from nbdraid.service.members.sources import folder_of
 
     if folder_of(targets) is None:
-        return shape.order(len(targets))
-    members = shape.members
-    if members is None and parse_level(shape.level) != "sspiral":
+        return create_options.request(len(targets))
+    members = create_options.members
+    if members is None and parse_level(create_options.level) != "sspiral":
         members = 4
-    return replace(shape, members=members, size=shape.size or "1G").order(None)
+    return replace(create_options, members=members, size=create_options.size or "1G").request(None)
 
 
 def _announce(array: "Array", endpoints: "Endpoints", overlay: str | None) -> None:
     status = array.status()
     facts = [level_title(status["level"]), format_size(array.size_bytes), str(status["state"])]
-    facts += [f"writes go to {overlay}"] if overlay else ["read-only"] * array.read_only
+    if overlay:
+        facts.append(f"writes go to {overlay}")
+    elif array.read_only:
+        facts.append("read-only")
     control = os.path.abspath(endpoints.controls[0].path)
     lines = [
         f"Serving '{array.name}': {', '.join(facts)}",

@@ -57,7 +57,9 @@ def scrub_line(scrub: Facts) -> str:
     counts = [f"{scrub[key]} {key}" for key in ("mismatches", "repaired", "unrecoverable")]
     if scrub["unreadable"]:
         counts.append(f"{scrub['unreadable']} with unreadable sectors that were recovered")
-    caveat = "; a member was absent, so not everything could be compared" * scrub["degraded"]
+    caveat = ""
+    if scrub["degraded"]:
+        caveat = "; a member was absent, so not everything could be compared"
     return f"{outcome}; stripes: {', '.join(counts)}{caveat}"
 
 
@@ -136,4 +138,6 @@ def _members(members: list[Facts]) -> list[str]:
 
 def _some(lines: list[str]) -> list[str]:
     more = len(lines) - ITEMS_SHOWN_MAX
-    return lines[:ITEMS_SHOWN_MAX] + [f"  and {more} more, which --json lists"] * (more > 0)
+    if more <= 0:
+        return lines
+    return [*lines[:ITEMS_SHOWN_MAX], f"  and {more} more, which --json lists"]

@@ -22,11 +22,15 @@ _READ_BYTES = 4096
 
 @dataclass(frozen=True)
 class Method:
+    """A control method, with the parameters that it accepts."""
+
     run: Callable[..., Awaitable[object]]
     params: Mapping[str, rpc.Param] = field(default_factory=dict)
 
 
 class ControlServer:
+    """Accepts connections on the control sockets, and runs their calls."""
+
     def __init__(self, methods: Mapping[str, Method]) -> None:
         self._methods = methods
         self._listeners: list[asyncio.Server] = []

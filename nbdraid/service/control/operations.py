@@ -22,8 +22,8 @@ from nbdraid.service.control.listener import Method
 from nbdraid.service.control.rpc import Param
 from nbdraid.service.members.folder import link_member, unlink_member, unused_path
 from nbdraid.service.members.names import absolute_name, canonical_name
-from nbdraid.service.members.sources import Access, close_all, open_member
-from nbdraid.service.reconnect import Retrier
+from nbdraid.service.members.sources import MemberAccess, close_all, open_member
+from nbdraid.service.reconnect import Reconnector
 
 log = structlog.get_logger()
 
@@ -32,8 +32,12 @@ Join = Callable[[Disk], Awaitable[Member]]
 
 
 class Operations:
-    def __init__(self, array: Array, folder: str | None, access: Access, retrier: Retrier) -> None:
-        self._retrier = retrier
+    """The control methods of one running array."""
+
+    def __init__(
+        self, array: Array, folder: str | None, access: MemberAccess, reconnector: Reconnector
+    ) -> None:
+        self._reconnector = reconnector
         self._array, self._members, self._folder = array, array.members, folder
         self._access = replace(access, allow_unreachable=False)
 
@@ -54,7 +58,7 @@ class Operations:
         }
 
     async def status(self) -> Result:
-        return self._array.status() | {"retrying": self._retrier.status()}
+        return self._array.status() | {"retrying": self._reconnector.status()}
 
     async def fail(self, slot: int, force: bool = False) -> Result:
         member = self._members.at(slot)
@@ -131,7 +135,7 @@ class Operations:
             (finding,) = await probe_all([disk], self._access.timeout_seconds)
             if finding.read_error:
                 raise refusal(f"cannot add {name}", finding.read_error, "pick another")
-            (disk,) = await self._retrier.owner.vet([disk])
+            (disk,) = await self._reconnector.owner.check_unowned([disk])
             if self._folder is None:
                 note = "name it among the members whenever you serve this array again"
             elif made is None:

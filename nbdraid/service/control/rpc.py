@@ -26,6 +26,8 @@ Id = str | int | float | None
 
 @dataclass(frozen=True)
 class Call:
+    """A well-formed request."""
+
     method: str
     params: dict[str, Any] | list[Any] = field(default_factory=dict)
     id: Id = None
@@ -34,6 +36,8 @@ class Call:
 
 @dataclass(frozen=True)
 class Failure:
+    """A JSON-RPC error, to be sent as the reply."""
+
     code: int
     message: str
     id: Id = None
@@ -135,6 +139,8 @@ def _request(value: object) -> Request:
 
 @dataclass(frozen=True)
 class Param:
+    """The type of a method's parameter, and whether it must be given."""
+
     kind: type
     required: bool = False
 

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 
 class Endpoints:
+    """The server's NBD socket, control sockets, metrics port and TLS context."""
+
     def __init__(self, settings: Settings, folder: str | None, undo: ExitStack) -> None:
         self._settings = settings
         self.tls = _tls_context(settings)
@@ -69,18 +71,18 @@ class Endpoints:
 
 
 def _controls(settings: Settings, folder: str | None) -> list[UnixEndpoint]:
-    """The control socket, and then perhaps a second by which the folder leads to this server."""
+    """The control socket. With --control, also a second one that `status DIR` can find."""
     if settings.control is None:
         if folder and not settings.options.read_only:
             path = os.path.join(folder, sockets.CONTROL_NAME)
         else:
-            path = sockets.aside_path([canonical_name(target) for target in settings.targets])
+            path = sockets.runtime_path([canonical_name(target) for target in settings.targets])
         return [UnixEndpoint(path, "--control")]
     sockets.refuse_long(settings.control, "--control")
     controls = [UnixEndpoint(settings.control, "--control")]
     if folder and os.path.realpath(settings.control) not in sockets.control_paths(folder):
         with suppress(OperatorError):
-            controls.append(UnixEndpoint(sockets.aside_path([folder]), "--control"))
+            controls.append(UnixEndpoint(sockets.runtime_path([folder]), "--control"))
     return controls
 
 

@@ -39,7 +39,7 @@ def notify(state: str) -> None:
         log.warning("cannot notify the service manager", cause=str(error))
 
 
-def settle_collector() -> None:
+def tune_garbage_collector() -> None:
     """Call it once everything is set up: what exists by then is never scanned again."""
     gc.collect()
     gc.freeze()

@@ -26,7 +26,7 @@ _SNAPSHOT_SECONDS = 5
 
 
 class Metrics(Collector):
-    """Holds its port from the start. Until `source` is set, it shows only the process's metrics."""
+    """The Prometheus exporter. Until `source` is set, it shows only the process's metrics."""
 
     def __init__(self, host: str, port: int) -> None:
         self.source: Callable[[], Status] | None = None

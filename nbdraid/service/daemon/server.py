@@ -27,7 +27,7 @@ from nbdraid.service.daemon.shutdown import shut_down, stop_on_signals
 from nbdraid.service.members import sources
 from nbdraid.service.members.folder import private_folder
 from nbdraid.service.provision.creation import create_in_folder, create_on_members
-from nbdraid.service.reconnect import Retrier
+from nbdraid.service.reconnect import Reconnector
 from nbdraid.service.recovery.opening import open_array
 from nbdraid.service.recovery.overlay import Overlay, open_overlay
 
@@ -47,16 +47,16 @@ def run(settings: Settings, announce: Announce) -> bool:
 async def _run(settings: Settings, announce: Announce) -> bool:
     stop, folder = stop_on_signals(), sources.folder_of(settings.targets)
     with ExitStack() as undo:
-        if folder and settings.order:
+        if folder and settings.create:
             undo.enter_context(private_folder(folder))  # the sockets may lie in it
         elif folder and not os.path.isdir(folder):
             raise sources.no_array_error(folder)
         endpoints = Endpoints(settings, folder, undo)
         owner = Owner(settings.options.member_timeout_seconds, stop)
         array, overlay = await _open_export(settings, folder, owner)
-        retrier = Retrier(array, owner, settings.access)
+        reconnector = Reconnector(array, owner, settings.access)
         server = Server(overlay or array, tls=endpoints.tls)
-        control = ControlServer(Operations(array, folder, settings.access, retrier).methods())
+        control = ControlServer(Operations(array, folder, settings.access, reconnector).methods())
         try:
             if not stop.is_set():
                 await _listen(endpoints, array, server, control)
@@ -64,7 +64,7 @@ async def _run(settings: Settings, announce: Announce) -> bool:
                 await _serve(array, settings, stop)
         finally:
             endpoints.nbd.close()
-            retrier.stop()
+            reconnector.stop()
             is_clean = await shut_down(array, server, control)
             for endpoint in endpoints.controls:
                 endpoint.close()
@@ -93,15 +93,15 @@ async def _find_members(settings: Settings, folder: str | None) -> list[str]:
     members, timeout_seconds = settings.targets, settings.access.timeout_seconds
     if folder:
         members = await sources.members_in(folder, timeout_seconds, whole_disks=True)
-    if settings.order and (not members if folder else await _are_blank(members, timeout_seconds)):
+    if settings.create and (not members if folder else await _are_blank(members, timeout_seconds)):
         if folder:
             sources.refuse_broken_links(folder)
-            created = await create_in_folder(folder, settings.order, log.warning)
+            created = await create_in_folder(folder, settings.create, log.warning)
         else:
-            created = await create_on_members(members, settings.order, log.warning)
+            created = await create_on_members(members, settings.create, log.warning)
         members = created.members
         log.info("array created", members=len(members), size=created.layout.size_bytes)
-    elif settings.order:
+    elif settings.create:
         log.info("the array exists already, and is served as it is")
     if folder and not members:
         raise sources.no_array_error(folder)
@@ -109,7 +109,7 @@ async def _find_members(settings: Settings, folder: str | None) -> list[str]:
 
 
 async def _are_blank(members: list[str], timeout_seconds: float) -> bool:
-    async with sources.opened(members, sources.LOOK) as disks:
+    async with sources.opened(members, sources.INSPECT) as disks:
         return all(finding.is_blank for finding in await probe_all(disks, timeout_seconds))
 
 
@@ -129,7 +129,7 @@ async def _listen(
         )
     if endpoints.metrics:
         endpoints.metrics.source = lambda: array.status() | {"connections": server.connections}
-    host.settle_collector()
+    host.tune_garbage_collector()
     # Nothing is awaited between these, so whoever gets an answer from one can use the others.
     control_sockets = [endpoint.listen() for endpoint in endpoints.controls]
     await server.listen(endpoints.nbd.listen())

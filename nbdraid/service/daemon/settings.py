@@ -3,16 +3,18 @@
 from dataclasses import dataclass, field
 
 from nbdraid.array.assembly.assemble import Options
-from nbdraid.service.members.sources import Access
-from nbdraid.service.provision.creation import Order
+from nbdraid.service.members.sources import MemberAccess
+from nbdraid.service.provision.creation import CreateRequest
 from nbdraid.service.recovery.opening import Recovery
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    """The options of `nbdraid serve`, parsed."""
+
     targets: list[str]  # one folder, or the members
     options: Options
-    order: Order | None  # what to create, if there is no array
+    create: CreateRequest | None  # what to create, if there is no array
     recovery: Recovery = field(default_factory=Recovery)
     socket: str | None  # if set, `bind` and `port` are not used
     bind: str
@@ -27,8 +29,8 @@ class Settings:
     read_ahead: bool
 
     @property
-    def access(self) -> Access:
-        return Access(
+    def access(self) -> MemberAccess:
+        return MemberAccess(
             read_only=self.options.read_only,
             force=self.options.force,
             timeout_seconds=self.options.member_timeout_seconds,

@@ -54,7 +54,7 @@ def _give_up() -> None:
 
 async def shut_down(array: Array, server: Server, control: ControlServer) -> bool:
     """Returns whether the array is clean."""
-    hurry = asyncio.create_task(_hurry(array.engine.table))
+    shortening = asyncio.create_task(_shorten_timeouts(array.engine.table))
     try:
         is_drained, _ = await asyncio.gather(
             server.shutdown(DRAIN_SECONDS), control.drain(DRAIN_SECONDS)
@@ -67,11 +67,11 @@ async def shut_down(array: Array, server: Server, control: ControlServer) -> boo
         await array.abort()
         return False
     finally:
-        hurry.cancel()
+        shortening.cancel()
 
 
-async def _hurry(table: MemberTable) -> None:
-    """Run the deadlines faster, for members that the array can do without."""
+async def _shorten_timeouts(table: MemberTable) -> None:
+    """Time out hung members sooner, if the array can survive without them."""
     while True:
         await asyncio.sleep(MEMBER_TIMEOUT_SECONDS / TICKS_PER_TIMEOUT)
         for member in table.all_members():

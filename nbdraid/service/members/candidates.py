@@ -1,4 +1,4 @@
-"""Open a pile of images, each with its map, and look through them for members."""
+"""Tell images from the other files that were named, and scan each image for members."""
 
 import asyncio
 import os
@@ -20,8 +20,8 @@ log = structlog.get_logger()
 
 
 @dataclass(eq=False)
-class Source:
-    """An open image."""
+class OpenImage:
+    """A scanned image, with its name and its ddrescue map."""
 
     name: str  # as the user gave it
     image: Image
@@ -30,7 +30,9 @@ class Source:
 
 
 @dataclass
-class Sorted:
+class Candidates:
+    """File names, sorted into possible members and files to ignore."""
+
     images: list[str] = field(default_factory=list)
     passed_over: dict[str, str] = field(default_factory=dict)  # with what each one is
     orphan_maps: list[str] = field(default_factory=list)
@@ -40,9 +42,9 @@ class Sorted:
             log.warning("this map is named after none of the images, and is not applied", map=path)
 
 
-def sort_names(names: Sequence[str]) -> Sorted:
+def sort_names(names: Sequence[str]) -> Candidates:
     """Set aside what a shell's `*` picks up along with the images."""
-    result, maps = Sorted(), []
+    result, maps = Candidates(), []
     for name in names:
         if rescue.is_map(name):
             result.passed_over[name] = "a ddrescue map"
@@ -53,7 +55,9 @@ def sort_names(names: Sequence[str]) -> Sorted:
             result.passed_over[name] = "a folder or a socket"
         else:
             result.images.append(name)
-    images = [split_partition(name)[0] for name in result.images if maps]
+    if not maps:
+        return result
+    images = [split_partition(name)[0] for name in result.images]
     used = {path for image in images for path in rescue.maps_beside(image)}
     result.orphan_maps = [
         name for name in maps if os.path.realpath(name) not in used and not name.endswith(".bak")
@@ -88,11 +92,11 @@ def by_image(names: Sequence[str]) -> tuple[list[str], dict[str, set[int]]]:
     return images, numbers
 
 
-async def look_through(name: str, disk: Disk, timeout_seconds: float) -> Source:
+async def scan_image(name: str, disk: Disk, timeout_seconds: float) -> OpenImage:
     paths, rescued, map_error = rescue.maps_beside(name), None, None
     try:
         rescued = await asyncio.to_thread(rescue.read_maps, paths, name, disk.size_bytes)
     except OperatorError as error:
         map_error = error
     image = await search(disk, rescued, timeout_seconds)
-    return Source(name, image, paths[0] if paths else None, map_error)
+    return OpenImage(name, image, paths[0] if paths else None, map_error)

@@ -10,7 +10,7 @@ from nbdraid.ondisk.rescue_map import RescueMap, parse_rescue_map
 from nbdraid.service.members.names import canonical_name
 
 MAP_SUFFIXES = (".map", ".mapfile")
-LOG_SUFFIXES = (".log", ".logfile")  # what maps used to be called, and many other files are
+LOG_SUFFIXES = (".log", ".logfile")  # older ddrescue's; recognised only by their heading
 MAP_BYTES_MAX = 256 << 20
 
 _MAP_HEADING = re.compile(rb"# (Mapfile|Rescue Logfile)\. Created by ")
@@ -32,7 +32,7 @@ def is_overlay(path: str) -> bool:
 
 
 def is_map(path: str) -> bool:
-    """An image can be called anything, but it is not text."""
+    """A map has ddrescue's heading, or has a map's suffix and holds text."""
     head = _head(path)
     is_named_so = path.removesuffix(".bak").endswith(MAP_SUFFIXES)
     return bool(

@@ -22,7 +22,7 @@ from nbdraid.disk.local.file import file_identity, open_file
 from nbdraid.disk.remote import open_remote
 from nbdraid.errors import OperatorError
 from nbdraid.nbd.uri import is_uri, parse_uri
-from nbdraid.service.members.candidates import look_through, sort_names, split_partition
+from nbdraid.service.members.candidates import scan_image, sort_names, split_partition
 from nbdraid.service.members.names import canonical_name
 
 log = structlog.get_logger()
@@ -31,7 +31,9 @@ CLOSE_SECONDS = 1
 
 
 @dataclass(frozen=True)
-class Access:
+class MemberAccess:
+    """How to open a member."""
+
     read_only: bool = False
     lock: bool = True
     force: bool = False  # take a remote member that cannot flush
@@ -40,7 +42,7 @@ class Access:
     allow_unreachable: bool = False  # a remote member that does not answer counts as missing
 
 
-LOOK = Access(read_only=True, lock=False, allow_unreachable=True)  # disturbs no server
+INSPECT = MemberAccess(read_only=True, lock=False, allow_unreachable=True)  # disturbs no server
 
 
 class UnreachableDisk(Disk):
@@ -71,7 +73,7 @@ def folder_of(targets: Sequence[str]) -> str | None:
     return path if not is_uri(path) and (os.path.isdir(path) or not os.path.exists(path)) else None
 
 
-async def open_member(member: str, access: Access) -> Disk:
+async def open_member(member: str, access: MemberAccess) -> Disk:
     name = canonical_name(member)
     if not is_uri(name):
         return await asyncio.to_thread(
@@ -91,9 +93,9 @@ async def open_member(member: str, access: Access) -> Disk:
     return ReadAhead(disk) if access.read_ahead else disk
 
 
-async def open_members(members: Sequence[str], access: Access) -> list[Disk]:
+async def open_members(members: Sequence[str], access: MemberAccess) -> list[Disk]:
     """All of them, in order, or none. The caller closes them."""
-    _refuse_twins(members)
+    _refuse_duplicates(members)
     opening = (open_member(member, access) for member in members)
     results = await asyncio.gather(*opening, return_exceptions=True)
     disks = [result for result in results if isinstance(result, Disk)]
@@ -116,7 +118,7 @@ async def close_all(disks: Iterable[Disk]) -> None:
 
 
 @asynccontextmanager
-async def opened(members: Sequence[str], access: Access) -> AsyncIterator[list[Disk]]:
+async def opened(members: Sequence[str], access: MemberAccess) -> AsyncIterator[list[Disk]]:
     disks = await open_members(members, access)
     try:
         yield disks
@@ -125,7 +127,7 @@ async def opened(members: Sequence[str], access: Access) -> AsyncIterator[list[D
 
 
 async def members_in(
-    folder: str, timeout_seconds: float = Access.timeout_seconds, *, whole_disks: bool = False
+    folder: str, timeout_seconds: float = MemberAccess.timeout_seconds, *, whole_disks: bool = False
 ) -> list[str]:
     """The entries that have a superblock, sound or damaged, or that cannot be read to tell.
 
@@ -133,22 +135,22 @@ async def members_in(
     """
     found: dict[str, list[ProbeResult]] = {}
     unopened: list[OperatorError] = []
-    pile = sort_names(candidates_in(folder))
-    for path in pile.images:
+    candidates = sort_names(candidates_in(folder))
+    for path in candidates.images:
         try:
-            async with opened([path], replace(LOOK, timeout_seconds=timeout_seconds)) as disks:
-                image = (await look_through(path, disks[0], timeout_seconds)).image
+            async with opened([path], replace(INSPECT, timeout_seconds=timeout_seconds)) as disks:
+                image = (await scan_image(path, disks[0], timeout_seconds)).image
         except OperatorError as error:
             unopened.append(error)
             continue
-        pieces = image.pieces if whole_disks else image.pieces[:1]
-        is_foreign = whole_disks and image.pieces[0].is_firmware_raid
-        if is_foreign or not all(piece.finding.is_blank for piece in pieces):
-            found[path] = [piece.finding for piece in pieces]
+        volumes = image.volumes if whole_disks else image.volumes[:1]
+        is_foreign = whole_disks and image.volumes[0].is_firmware_raid
+        if is_foreign or not all(volume.finding.is_blank for volume in volumes):
+            found[path] = [volume.finding for volume in volumes]
         else:
             log.debug("passing over a file with no superblock", path=path)
     if whole_disks and found:
-        pile.warn_of_orphans()
+        candidates.warn_of_orphans()
     blocks = [
         each.superblock for findings in found.values() for each in findings if each.superblock
     ]
@@ -218,7 +220,7 @@ def _identity(name: str) -> Hashable:
     return address.host, address.port, address.export_name
 
 
-def _refuse_twins(members: Sequence[str]) -> None:
+def _refuse_duplicates(members: Sequence[str]) -> None:
     seen: dict[Hashable, str] = {}
     for member in members:
         identity = _identity(canonical_name(member))

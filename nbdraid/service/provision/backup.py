@@ -17,7 +17,7 @@ from nbdraid.service.text import printable
 
 
 class Backup:
-    """The archive is compressed, so it can never be taken for a member."""
+    """An archive of overwritten metadata. It is compressed, so it never looks like a member."""
 
     def __init__(self, folder: str, tell: Callable[[str], None]) -> None:
         self.path: str | None = None

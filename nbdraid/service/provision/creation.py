@@ -22,7 +22,7 @@ from nbdraid.errors import OperatorError
 from nbdraid.layout import Layout
 from nbdraid.service.members.folder import private_folder
 from nbdraid.service.members.names import canonical_name
-from nbdraid.service.members.sources import Access, members_in, opened
+from nbdraid.service.members.sources import MemberAccess, members_in, opened
 from nbdraid.service.provision.backup import Backup
 from nbdraid.service.sockets import control_paths, is_live
 
@@ -30,7 +30,9 @@ STAGING = ".nbdraid-new"  # assembly passes over subfolders
 
 
 @dataclass(frozen=True)
-class Order:
+class CreateRequest:
+    """The array to create, and how to treat its disks."""
+
     spec: Spec
     size_bytes: int | None = None  # None: as much as the members hold
     spares: int = 0
@@ -46,35 +48,43 @@ class Order:
 
 @dataclass(frozen=True)
 class Created:
+    """The array that was created, and where any old metadata was saved."""
+
     layout: Layout
     members: list[str]  # in slot order, and then the spares
     backup: str | None
 
 
 async def create_on_members(
-    members: Sequence[str], order: Order, tell: Callable[[str], None]
+    members: Sequence[str], request: CreateRequest, tell: Callable[[str], None]
 ) -> Created:
-    backup = Backup(order.backup_folder or _backup_folder(members[0]), tell)
-    owner = Owner(Access.timeout_seconds)
-    async with opened(members, Access(force=order.force)) as found, owner.briefly(found) as disks:
+    backup = Backup(request.backup_folder or _backup_folder(members[0]), tell)
+    owner = Owner(MemberAccess.timeout_seconds)
+    async with (
+        opened(members, MemberAccess(force=request.force)) as found,
+        owner.creating(found) as disks,
+    ):
         layout = await create(
             disks,
-            order.spec,
-            size_bytes=order.size_bytes,
-            force=order.force,
+            request.spec,
+            size_bytes=request.size_bytes,
+            force=request.force,
             before_overwriting=backup.save,
-            before_writing=owner.take_all,
+            before_writing=owner.claim_all,
         )
         await _confirm(disks)
-        for disk in disks if order.preallocate else ():
-            await _preallocate(disk)
+        if request.preallocate:
+            for disk in disks:
+                await _preallocate(disk)
         return Created(layout, [disk.name for disk in disks], backup.path)
 
 
-async def create_in_folder(folder: str, order: Order, tell: Callable[[str], None]) -> Created:
-    names = [f"member{number}.img" for number in range(order.spec.members + order.spares)]
+async def create_in_folder(
+    folder: str, request: CreateRequest, tell: Callable[[str], None]
+) -> Created:
+    names = [f"member{number}.img" for number in range(request.spec.members + request.spares)]
     paths = [os.path.join(folder, name) for name in names]
-    backup = Backup(order.backup_folder or folder, tell)
+    backup = Backup(request.backup_folder or folder, tell)
     with private_folder(folder), _staging(folder) as staging:
         old = sorted({*await members_in(folder), *filter(os.path.lexists, paths)})
         if old and any(map(is_live, control_paths(folder))):
@@ -85,12 +95,12 @@ async def create_in_folder(folder: str, order: Order, tell: Callable[[str], None
                 action="pick another folder; or stop that server, and add --force to destroy it",
             )
         disks_there = sorted({canonical_name(path) for path in old if os.path.exists(path)})
-        async with opened(disks_there, Access()) as old_disks:
-            await Owner(Access.timeout_seconds).vet(old_disks)
+        async with opened(disks_there, MemberAccess()) as old_disks:
+            await Owner(MemberAccess.timeout_seconds).check_unowned(old_disks)
             contents = {disk: await contents_of(disk) or "unknown data" for disk in old_disks}
-            if old and not order.force:
+            if old and not request.force:
                 raise _occupied(folder, old, contents)
-            layout = await _make_images([os.path.join(staging, name) for name in names], order)
+            layout = await _make_images([os.path.join(staging, name) for name in names], request)
             for disk, found in contents.items():
                 await backup.save(disk, found)
             for path in old:  # of a link, only the link
@@ -101,18 +111,19 @@ async def create_in_folder(folder: str, order: Order, tell: Callable[[str], None
     return Created(layout, paths, backup.path)
 
 
-async def _make_images(paths: list[str], order: Order) -> Layout:
-    assert order.size_bytes
-    image_bytes = order.spec.image_bytes(order.size_bytes)
+async def _make_images(paths: list[str], request: CreateRequest) -> Layout:
+    assert request.size_bytes
+    image_bytes = request.spec.image_bytes(request.size_bytes)
     for path in paths:
         create_image(path, image_bytes)
-    async with opened(paths, Access()) as disks:
-        layout = await create(disks, order.spec, size_bytes=order.size_bytes)
+    async with opened(paths, MemberAccess()) as disks:
+        layout = await create(disks, request.spec, size_bytes=request.size_bytes)
     # Last, because allocated space can pass for data, which would call for a resync.
-    for path in paths if order.preallocate else ():
-        with open(path, "r+b") as image:
-            os.posix_fallocate(image.fileno(), 0, image_bytes)
-            os.fsync(image.fileno())
+    if request.preallocate:
+        for path in paths:
+            with open(path, "r+b") as image:
+                os.posix_fallocate(image.fileno(), 0, image_bytes)
+                os.fsync(image.fileno())
     return layout
 
 
@@ -156,7 +167,7 @@ def _occupied(folder: str, old: list[str], contents: dict[Disk, str]) -> Operato
 async def _confirm(disks: Sequence[Disk]) -> None:
     """Two URIs can name one export in ways that show only once both have been written."""
     try:
-        select_members(await probe_all(disks, Access.timeout_seconds))
+        select_members(await probe_all(disks, MemberAccess.timeout_seconds))
     except OperatorError as error:
         raise OperatorError(
             f"the new array does not read back: {error.summary}",

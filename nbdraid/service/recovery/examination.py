@@ -1,4 +1,4 @@
-"""Explain a pile of images as plain data. It takes no lock and writes nothing.
+"""Describe a set of images as plain data. It takes no lock and writes nothing.
 
 The verdict on an array comes from the checks that `serve` itself makes, so the command that is
 offered is one that they have passed.
@@ -15,7 +15,7 @@ from nbdraid.array.assembly.assemble import Options, vet
 from nbdraid.array.assembly.manual import MISSING
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.metadata.load import LoadedArray, load
-from nbdraid.array.scan.discover import Group, Piece, group, matching
+from nbdraid.array.scan.discover import FoundArray, Volume, group, matching
 from nbdraid.array.scan.probe import used_bytes
 from nbdraid.array.scan.select import Assignment, Selection, select_members
 from nbdraid.array.state.member import Member, State
@@ -29,7 +29,7 @@ from nbdraid.nbd.uri import is_uri
 from nbdraid.ondisk import signatures
 from nbdraid.ondisk import superblock as md
 from nbdraid.service.members import sources
-from nbdraid.service.members.candidates import Source, by_image, look_through, sort_names
+from nbdraid.service.members.candidates import OpenImage, by_image, scan_image, sort_names
 from nbdraid.service.members.names import canonical_name
 
 Facts = dict[str, Any]
@@ -53,31 +53,33 @@ async def examine(names: Sequence[str]) -> Facts:
             paths += sources.candidates_in(name) if os.path.isdir(name) else [name]
         except OperatorError as error:
             others.append(_other(name, f"a folder that cannot be listed: {error.cause}"))
-    pile = sort_names(paths)
+    candidates = sort_names(paths)
     others += [
         _other(name, "a ddrescue map that is named after none of the images, so it is not applied")
-        for name in pile.orphan_maps
+        for name in candidates.orphan_maps
     ]
     others += [
-        _other(name, what) for name, what in pile.passed_over.items() if what == "an overlay"
+        _other(name, what) for name, what in candidates.passed_over.items() if what == "an overlay"
     ]
-    found: list[Source] = []
+    found: list[OpenImage] = []
     try:
-        for name in {canonical_name(name): name for name in by_image(pile.images)[0]}.values():
+        for name in {
+            canonical_name(name): name for name in by_image(candidates.images)[0]
+        }.values():
             try:
-                disk = await sources.open_member(name, sources.LOOK)
+                disk = await sources.open_member(name, sources.INSPECT)
             except OperatorError as error:
                 others.append(_other(name, f"cannot be opened: {error.cause}", is_fault=True))
             else:
-                found.append(await look_through(name, disk, sources.LOOK.timeout_seconds))
+                found.append(await scan_image(name, disk, sources.INSPECT.timeout_seconds))
         groups = group(source.image for source in found)
         arrays = [await _array(each, groups, found) for each in groups]
     finally:
         await sources.close_all(source.image.disk for source in found)
     for source in found:
-        for piece in source.image.strays:
-            is_fault = not piece.finding.is_blank
-            others.append(_other(_label(source, piece), piece.why_no_member, is_fault=is_fault))
+        for volume in source.image.non_members:
+            is_fault = not volume.finding.is_blank
+            others.append(_other(_label(source, volume), volume.why_no_member, is_fault=is_fault))
         others += [_other(source.name, problem) for problem in source.image.problems]
     return {"arrays": arrays, "others": others}
 
@@ -86,63 +88,65 @@ def _other(path: str, note: str, *, is_fault: bool = False) -> Facts:
     return {"path": path, "note": note, "fault": is_fault}
 
 
-def _label(source: Source, piece: Piece) -> str:
-    return f"{source.name}:p{piece.partition.number}" if piece.partition else source.name
+def _label(source: OpenImage, volume: Volume) -> str:
+    return f"{source.name}:p{volume.partition.number}" if volume.partition else source.name
 
 
-def _word(path: str) -> str:
+def _as_argument(path: str) -> str:
     """A path that no command takes for an option or for an empty slot."""
     return f"./{path}" if (path.startswith("-") or path == MISSING) and not is_uri(path) else path
 
 
-async def _array(array: Group, groups: list[Group], found: list[Source]) -> Facts:
-    source_of = {piece: s for s in found for piece in array.pieces if piece.image is s.image}
-    pieces = _without_copies(array)
-    unmapped = next((e for piece in pieces if (e := source_of[piece].map_error)), None)
-    plain = trial = await _try(pieces, is_forced=False)
-    if plain.refusal and not (forced := await _try(pieces, is_forced=True)).refusal:
+async def _array(array: FoundArray, groups: list[FoundArray], found: list[OpenImage]) -> Facts:
+    source_of = {volume: s for s in found for volume in array.volumes if volume.image is s.image}
+    volumes = _without_copies(array)
+    unmapped = next((e for volume in volumes if (e := source_of[volume].map_error)), None)
+    plain = trial = await _try(volumes, is_forced=False)
+    if plain.refusal and not (forced := await _try(volumes, is_forced=True)).refusal:
         trial = forced
     refusal = unmapped or trial.refusal
     members = [
-        _member(piece, sb, source_of[piece], trial, is_copy=piece not in pieces)
-        for piece, sb in array.members
+        _member(volume, sb, source_of[volume], trial, is_copy=volume not in volumes)
+        for volume, sb in array.members
     ]
     members.sort(key=lambda facts: (facts["slot"] is None, facts["slot"], -facts["events"]))
     held = {facts["slot"] for facts in members if facts["state"] != "copy"}
-    facts = _shape(array) | {
+    facts = _geometry(array) | {
         "size": trial.found.layout.size_bytes if trial.found else None,
         "contents": trial.contents,
         "members": members,
         "missing_slots": [slot for slot in range(array.newest.raid_disks) if slot not in held],
-        "stated_command": _stated_command(array, members),
+        "stated_command": _manual_command(array, members),
     }
     if refusal or not trial.loaded:
         return facts | _refused(refusal)
-    words = ["nbdraid", "serve", "--read-only", *["--force"] * trial.is_forced]
-    images = {piece.image for piece in pieces}
-    if any(other is not array and images & {p.image for p in other.pieces} for other in groups):
+    words = ["nbdraid", "serve", "--read-only"]
+    if trial.is_forced:
+        words.append("--force")
+    images = {volume.image for volume in volumes}
+    if any(other is not array and images & {p.image for p in other.volumes} for other in groups):
         name = array.newest.printable_name
         is_usable = name == array.newest.name and matching(groups, name) == [array]
         words += ["--array", name if is_usable and name[0] != "-" else array.uuid]
-    is_plain = not any(image.strays for image in images) and len(pieces) == len(array.pieces)
-    paths = [source_of[p].name if is_plain else _label(source_of[p], p) for p in pieces]
-    command = shlex.join([*words, *dict.fromkeys(map(_word, paths))])
-    return facts | _verdict(trial, plain, pieces) | {"command": command}
+    is_plain = not any(image.non_members for image in images) and len(volumes) == len(array.volumes)
+    paths = [source_of[p].name if is_plain else _label(source_of[p], p) for p in volumes]
+    command = shlex.join([*words, *dict.fromkeys(map(_as_argument, paths))])
+    return facts | _verdict(trial, plain, volumes) | {"command": command}
 
 
-def _without_copies(array: Group) -> list[Piece]:
+def _without_copies(array: FoundArray) -> list[Volume]:
     """Of two images of one member, the newer; and of equals, the one that lacks less."""
-    best: dict[bytes, Piece] = {}
-    for piece, sb in sorted(array.members, key=lambda m: (-m[1].events, m[0].gaps().total())):
-        best.setdefault(sb.device_uuid, piece)
-    return [piece for piece in array.pieces if piece in best.values()]
+    best: dict[bytes, Volume] = {}
+    for volume, sb in sorted(array.members, key=lambda m: (-m[1].events, m[0].gaps().total())):
+        best.setdefault(sb.device_uuid, volume)
+    return [volume for volume in array.volumes if volume in best.values()]
 
 
-async def _try(pieces: list[Piece], *, is_forced: bool) -> Trial:
+async def _try(volumes: list[Volume], *, is_forced: bool) -> Trial:
     trial, members = Trial(is_forced), list[Member]()
-    watchdog = Watchdog(lambda: members, sources.LOOK.timeout_seconds)
+    watchdog = Watchdog(lambda: members, sources.INSPECT.timeout_seconds)
     try:
-        trial.found = select_members([piece.padded() for piece in pieces], force=is_forced)
+        trial.found = select_members([volume.padded() for volume in volumes], force=is_forced)
         trial.loaded = await load(trial.found, members.append)
         await vet(trial.found, trial.loaded, Options(read_only=True, force=is_forced))
         trial.contents = await _contents(trial.loaded.table)
@@ -172,7 +176,7 @@ def _level_and_layout(sb: md.Superblock) -> tuple[str, str]:
     return level, layout
 
 
-def _shape(array: Group) -> Facts:
+def _geometry(array: FoundArray) -> Facts:
     sb = array.newest
     level, layout = _level_and_layout(sb)
     return {
@@ -188,35 +192,33 @@ def _shape(array: Group) -> Facts:
 
 
 def _member(
-    piece: Piece, sb: md.Superblock, source: Source, trial: Trial, *, is_copy: bool
+    volume: Volume, sb: md.Superblock, source: OpenImage, trial: Trial, *, is_copy: bool
 ) -> Facts:
     assignments = trial.found.assignments if trial.found else []
-    assignment = next(
-        (assignment for assignment in assignments if assignment.superblock is sb), None
-    )
+    assignment = next((each for each in assignments if each.superblock is sb), None)
     stored = trial.loaded.stored if trial.loaded else {}
     member = next((member for member, entry in stored.items() if entry.superblock is sb), None)
-    state, reason = _standing(sb, assignment, member)
+    state, reason = _state_and_reason(sb, assignment, member)
     if is_copy:
         state, reason = "copy", "another image of this member is newer, or lacks no more"
     return {
-        "path": _label(source, piece),
+        "path": _label(source, volume),
         "slot": sb.role if sb.role < md.ROLE_MAX else None,
         "state": state,
         "reason": reason or None,
         "events": sb.events,
         "updated": sb.utime,
         "clean": sb.resync_offset_bytes is None,
-        "offset": piece.offset_bytes,
+        "offset": volume.offset_bytes,
         "data_offset": sb.data_offset_bytes,
         "data_size": used_bytes(sb),
         "map": source.map_path,
-        "lacking_bytes": piece.gaps().total(),
+        "lacking_bytes": volume.gaps().total(),
         "bad_bytes": member.bad.total() if member else 0,
     }
 
 
-def _standing(
+def _state_and_reason(
     sb: md.Superblock, assignment: Assignment | None, member: Member | None
 ) -> tuple[str, str]:
     if sb.role == md.ROLE_JOURNAL:
@@ -247,9 +249,9 @@ def _refused(refusal: OperatorError | None) -> Facts:
     }
 
 
-def _verdict(trial: Trial, plain: Trial, pieces: list[Piece]) -> Facts:
+def _verdict(trial: Trial, plain: Trial, volumes: list[Volume]) -> Facts:
     assert trial.loaded
-    table, by_name = trial.loaded.table, {piece.name: piece for piece in pieces}
+    table, by_name = trial.loaded.table, {volume.name: volume for volume in volumes}
     gaps = {n: by_name[m.disk.name].gaps() for n, m in enumerate(table.slots) if m.is_live}
     certain = trusting = loss_of(table, gaps, trust_unsynced=False)
     if table.unsynced:
@@ -278,8 +280,8 @@ def _verdict(trial: Trial, plain: Trial, pieces: list[Piece]) -> Facts:
     }
 
 
-def _stated_command(array: Group, members: list[Facts]) -> str | None:
-    """The geometry in full. What only a missing member could tell is left for the user to fill."""
+def _manual_command(array: FoundArray, members: list[Facts]) -> str | None:
+    """The command for a manual assembly. SIZE stands for the size of a missing member."""
     sb = array.newest
     by_slot = {m["slot"]: m for m in members if m["state"] == "active"}
     if not by_slot or sb.features & md.FEATURE_JOURNAL:
@@ -293,9 +295,14 @@ def _stated_command(array: Group, members: list[Facts]) -> str | None:
     unknown_size = "SIZE" if sb.level <= 0 else sb.size_bytes
     sizes = [member["data_size"] if member else unknown_size for member in slots]
     words = ["nbdraid", "serve", "--read-only", "--level", level]
-    words += ["--force"] * (sb.level <= 0 and not all(slots))
-    words += ["--layout", layout] * bool(layout)
-    words += ["--chunk", str(sb.chunk_bytes)] * bool(sb.chunk_bytes and level != "1")
+    if sb.level <= 0 and not all(slots):
+        words.append("--force")
+    if layout:
+        words += ["--layout", layout]
+    if sb.chunk_bytes and level != "1":
+        words += ["--chunk", str(sb.chunk_bytes)]
     for option, values in (("--data-offset", offsets), ("--member-size", sizes)):
         words += [option, ",".join(map(str, values if len(set(values)) > 1 else values[:1]))]
-    return shlex.join([*words, *(_word(member["path"]) if member else MISSING for member in slots)])
+    return shlex.join(
+        [*words, *(_as_argument(member["path"]) if member else MISSING for member in slots)]
+    )

@@ -1,7 +1,7 @@
-"""From named images to a running array: one of several, in partitions, with gaps, or as stated.
+"""From named images to a running array: one of several, in partitions, with gaps, or manual.
 
-Invariant: a member whose image has gaps is never written, since its map would go on denying what
-was written there.
+Invariant: a member whose image has gaps is never written, since its ddrescue map would still mark
+the written sectors as unreadable.
 """
 
 import asyncio
@@ -15,9 +15,9 @@ import structlog
 
 from nbdraid.array.array import Array
 from nbdraid.array.assembly.assemble import Options, inspect
-from nbdraid.array.assembly.manual import MISSING, Geometry, arrange, assemble_stated
+from nbdraid.array.assembly.manual import MISSING, Geometry, assemble_manual, manual_layout
 from nbdraid.array.ownership.owner import Owner
-from nbdraid.array.scan.discover import Group, Piece, choose, group
+from nbdraid.array.scan.discover import FoundArray, Volume, choose, group
 from nbdraid.array.scan.probe import ProbeResult, title_of
 from nbdraid.array.scan.select import UNCHANGED
 from nbdraid.array.status.coverage import loss_of
@@ -29,20 +29,22 @@ from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.overlay import OverlayHeader
 from nbdraid.service.members import sources
 from nbdraid.service.members.candidates import (
-    Source,
+    OpenImage,
     by_image,
-    look_through,
+    scan_image,
     sort_names,
     split_partition,
 )
 from nbdraid.service.members.names import canonical_name
-from nbdraid.service.members.sources import Access
+from nbdraid.service.members.sources import MemberAccess
 
 log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
 class Recovery:
+    """The options of `serve` for arrays that are foreign or damaged."""
+
     array: str | None = None  # its name or UUID
     raid0_layout: str = ""  # where the superblocks record none
     geometry: Geometry | None = None
@@ -50,19 +52,23 @@ class Recovery:
 
 
 @dataclass(frozen=True)
-class Opened:
+class OpenedArray:
+    """An assembled array, with the header that ties an overlay to its present state."""
+
     array: Array
-    overlay_header: OverlayHeader  # what an overlay for it must start with
+    overlay_header: OverlayHeader
 
 
 async def open_array(
-    names: Sequence[str], recovery: Recovery, access: Access, options: Options, owner: Owner
-) -> Opened:
-    pile = sort_names(names)
-    pile.warn_of_orphans()
-    slots = pile.images
-    if recovery.geometry and pile.passed_over:  # leaving it out would shift the slots after it
-        name, what = next(iter(pile.passed_over.items()))
+    names: Sequence[str], recovery: Recovery, access: MemberAccess, options: Options, owner: Owner
+) -> OpenedArray:
+    candidates = sort_names(names)
+    candidates.warn_of_orphans()
+    slots = candidates.images
+    if (
+        recovery.geometry and candidates.passed_over
+    ):  # leaving it out would shift the slots after it
+        name, what = next(iter(candidates.passed_over.items()))
         raise OperatorError(
             f"cannot use {name} as a member",
             cause=f"it is {what}",
@@ -70,13 +76,13 @@ async def open_array(
         )
     images, numbers = by_image([n for n in slots if n != MISSING or not recovery.geometry])
     if recovery.array is not None and not options.read_only:
-        images = await _holding(images, recovery.array, access)
+        images = await _images_of_array(images, recovery.array, access)
     disks = await sources.open_members(images, access)
     try:
-        found = await _look_through_all(images, disks, access)
+        found = await _scan_images(images, disks, access)
         if recovery.geometry:
-            return _open_stated(slots, found, recovery.geometry, options)
-        _narrow(found, numbers)
+            return _open_manual(slots, found, recovery.geometry, options)
+        _keep_named_partitions(found, numbers)
         return await _open_chosen(found, recovery, options, owner)
     except BaseException:
         await sources.close_all(disks)
@@ -87,38 +93,40 @@ async def inspect_folder(folder: str) -> dict[str, object]:
     """The status of a folder's array, which is not being served."""
     if not (images := await sources.members_in(folder, whole_disks=True)):
         raise sources.no_array_error(folder)
-    async with sources.opened(images, sources.LOOK) as disks:
-        found = await _look_through_all(images, disks, sources.LOOK)
+    async with sources.opened(images, sources.INSPECT) as disks:
+        found = await _scan_images(images, disks, sources.INSPECT)
         _, kept = _select(found, None, Options())
-        return await inspect([piece.finding.disk for piece in kept])
+        return await inspect([volume.finding.disk for volume in kept])
 
 
-async def _look_through_all(images: list[str], disks: list[Disk], access: Access) -> list[Source]:
+async def _scan_images(
+    images: list[str], disks: list[Disk], access: MemberAccess
+) -> list[OpenImage]:
     pairs = zip(images, disks, strict=True)
-    return await asyncio.gather(*(look_through(*pair, access.timeout_seconds) for pair in pairs))
+    return await asyncio.gather(*(scan_image(*pair, access.timeout_seconds) for pair in pairs))
 
 
-async def _holding(images: list[str], wanted: str, access: Access) -> list[str]:
+async def _images_of_array(images: list[str], wanted: str, access: MemberAccess) -> list[str]:
     """The images of one array, so that no other array's are locked or opened for writing."""
-    async with sources.opened(images, sources.LOOK) as disks:
-        found = await _look_through_all(images, disks, access)
+    async with sources.opened(images, sources.INSPECT) as disks:
+        found = await _scan_images(images, disks, access)
     if not (groups := group(source.image for source in found)):
         return images
-    used = {piece.image for piece in choose(groups, wanted).pieces}
+    used = {volume.image for volume in choose(groups, wanted).volumes}
     return [each.name for each in found if each.image in used or not each.image.members]
 
 
-def _narrow(found: list[Source], numbers: dict[str, set[int]]) -> None:
+def _keep_named_partitions(found: list[OpenImage], numbers: dict[str, set[int]]) -> None:
     for source in found:
         if wanted := numbers.get(canonical_name(source.name)):
             kept = [_partition(source, number) for number in sorted(wanted)]
-            whole = source.image.pieces[0]
+            whole = source.image.volumes[0]
             whole.finding = ProbeResult(whole.finding.disk)
-            source.image.pieces = [whole, *kept]
+            source.image.volumes = [whole, *kept]
 
 
-def _partition(source: Source, number: int) -> Piece:
-    parts = {piece.partition.number: piece for piece in source.image.pieces if piece.partition}
+def _partition(source: OpenImage, number: int) -> Volume:
+    parts = {volume.partition.number: volume for volume in source.image.volumes if volume.partition}
     if number not in parts:
         raise OperatorError(
             f"{source.name} has no partition {number}",
@@ -128,30 +136,34 @@ def _partition(source: Source, number: int) -> Piece:
     return parts[number]
 
 
-def _select(found: list[Source], wanted: str | None, options: Options) -> tuple[Group, list[Piece]]:
+def _select(
+    found: list[OpenImage], wanted: str | None, options: Options
+) -> tuple[FoundArray, list[Volume]]:
     groups = group(source.image for source in found)
-    strays = [piece for source in found for piece in source.image.strays]
+    non_members = [volume for source in found for volume in source.image.non_members]
     if not groups:
-        raise no_member_error([(piece.name, piece.why_no_member) for piece in strays])
+        raise no_member_error([(volume.name, volume.why_no_member) for volume in non_members])
     chosen = choose(groups, wanted)
-    return chosen, chosen.pieces + _guarded(strays, options, is_only_array=len(groups) == 1)
+    return chosen, chosen.volumes + _non_members_to_check(
+        non_members, options, is_only_array=len(groups) == 1
+    )
 
 
 async def _open_chosen(
-    found: list[Source], recovery: Recovery, options: Options, owner: Owner
-) -> Opened:
+    found: list[OpenImage], recovery: Recovery, options: Options, owner: Owner
+) -> OpenedArray:
     chosen, kept = _select(found, recovery.array, options)
-    sb, idle = chosen.newest, _take(found, kept)
+    sb, idle = chosen.newest, _hand_over_images(found, kept)
     if not options.read_only:
         _refuse_writing(chosen)
-    findings = [piece.padded() if options.read_only else piece.finding for piece in kept]
+    findings = [volume.padded() if options.read_only else volume.finding for volume in kept]
     amend = partial(_with_raid0_layout, newest=sb, name=recovery.raid0_layout)
     await sources.close_all(source.image.disk for source in idle)
     array = await owner.assemble(findings, options, amend if recovery.raid0_layout else list)
-    _tell_gaps(array, {piece.name: (piece, piece.needed_bytes) for piece in kept})
+    _report_gaps(array, {volume.name: (volume, volume.needed_bytes) for volume in kept})
     state = f"{sb.events} {sb.utime} {sb.tag} {array.engine.layout.name}"
     digest = hashlib.blake2b(state.encode(), digest_size=16).digest()
-    return Opened(array, OverlayHeader(sb.array_uuid, digest, array.size_bytes))
+    return OpenedArray(array, OverlayHeader(sb.array_uuid, digest, array.size_bytes))
 
 
 def no_member_error(notes: Sequence[tuple[str, str]]) -> OperatorError:
@@ -173,46 +185,48 @@ def no_member_error(notes: Sequence[tuple[str, str]]) -> OperatorError:
     )
 
 
-def _guarded(strays: list[Piece], options: Options, *, is_only_array: bool) -> list[Piece]:
-    """The strays on which assembly has to pass judgement. The rest get a line in the log."""
+def _non_members_to_check(
+    non_members: list[Volume], options: Options, *, is_only_array: bool
+) -> list[Volume]:
+    """The non-members that assembly must see, and may refuse. The rest are only logged."""
     kept = []
-    for piece in strays:
-        if piece.finding.read_error:
-            is_kept = piece.partition is None
+    for volume in non_members:
+        if volume.finding.read_error:
+            is_kept = volume.partition is None
         else:
-            is_kept = not options.read_only or (bool(piece.finding.damage) and is_only_array)
+            is_kept = not options.read_only or (bool(volume.finding.damage) and is_only_array)
         if is_kept:
-            kept.append(piece)
+            kept.append(volume)
         else:
             log.warning(
-                "passing over what is not a member", path=piece.name, cause=piece.why_no_member
+                "passing over what is not a member", path=volume.name, cause=volume.why_no_member
             )
     return kept
 
 
-def _take(found: list[Source], kept: list[Piece]) -> list[Source]:
-    """Put the pieces in charge of their images. Returns the images that are left over."""
+def _hand_over_images(found: list[OpenImage], kept: list[Volume]) -> list[OpenImage]:
+    """Make closing the kept volumes close their images. Return the images with none kept."""
     idle = []
     for source in found:
-        pieces = [piece for piece in kept if piece.image is source.image]
-        if not pieces:
+        volumes = [volume for volume in kept if volume.image is source.image]
+        if not volumes:
             idle.append(source)
             continue
         if source.map_error:
             raise source.map_error
-        source.image.keep(pieces)
+        source.image.keep(volumes)
         for problem in source.image.problems:
             log.warning(problem, image=source.name)
     return idle
 
 
-def _refuse_writing(chosen: Group) -> None:
-    for piece in chosen.pieces:
-        end = piece.offset_bytes + piece.finding.disk.size_bytes
-        if piece.image.gaps or piece.image.stored_bytes < end:
-            cause = f"the image of {piece.name} is incomplete"
-        elif piece.image.is_contested:
-            cause = f"{piece.name} overlaps a member of another array"
+def _refuse_writing(chosen: FoundArray) -> None:
+    for volume in chosen.volumes:
+        end = volume.offset_bytes + volume.finding.disk.size_bytes
+        if volume.image.gaps or volume.image.stored_bytes < end:
+            cause = f"the image of {volume.name} is incomplete"
+        elif volume.image.is_contested:
+            cause = f"{volume.name} overlaps a member of another array"
         else:
             continue
         raise OperatorError(
@@ -241,46 +255,46 @@ def _with_raid0_layout(
     ]
 
 
-def _named(name: str, by_name: dict[str, Source]) -> Piece:
+def _named(name: str, by_name: dict[str, OpenImage]) -> Volume:
     image, number = split_partition(name)
     source = by_name[canonical_name(image)]
-    return source.image.pieces[0] if number is None else _partition(source, number)
+    return source.image.volumes[0] if number is None else _partition(source, number)
 
 
-def _open_stated(
-    slots: list[str], found: list[Source], geometry: Geometry, options: Options
-) -> Opened:
+def _open_manual(
+    slots: list[str], found: list[OpenImage], geometry: Geometry, options: Options
+) -> OpenedArray:
     by_name = {canonical_name(source.name): source for source in found}
-    pieces: list[Piece | None] = []
+    volumes: list[Volume | None] = []
     for name in slots:
-        piece = None if name == MISSING else _named(name, by_name)
-        if piece and piece in pieces:
+        volume = None if name == MISSING else _named(name, by_name)
+        if volume and volume in volumes:
             raise OperatorError(
                 "the same member was given twice", cause=name, action=f"put '{MISSING}' for one"
             )
-        pieces.append(piece)
-    _take(found, [piece for piece in pieces if piece])
-    sizes = [piece.finding.disk.size_bytes if piece else None for piece in pieces]
-    arranged = arrange(geometry, sizes, force=options.force)
-    ends = list(map(sum, zip(arranged.offsets_bytes, arranged.sizes_bytes, strict=True)))
-    assigned = list(zip(pieces, ends, strict=True))
-    disks = [piece.padded(end).disk if piece else None for piece, end in assigned]
-    array = assemble_stated(disks, arranged, [os.path.basename(name) for name in slots], options)
+        volumes.append(volume)
+    _hand_over_images(found, [volume for volume in volumes if volume])
+    sizes = [volume.finding.disk.size_bytes if volume else None for volume in volumes]
+    manual = manual_layout(geometry, sizes, force=options.force)
+    ends = list(map(sum, zip(manual.offsets_bytes, manual.sizes_bytes, strict=True)))
+    assigned = list(zip(volumes, ends, strict=True))
+    disks = [volume.padded(end).disk if volume else None for volume, end in assigned]
+    array = assemble_manual(disks, manual, [os.path.basename(name) for name in slots], options)
     log.warning("serving a stated geometry; if it is wrong, so is the data")
-    _tell_gaps(array, {piece.name: (piece, end) for piece, end in assigned if piece})
-    return Opened(array, OverlayHeader(array.identity.uuid, bytes(16), array.size_bytes))
+    _report_gaps(array, {volume.name: (volume, end) for volume, end in assigned if volume})
+    return OpenedArray(array, OverlayHeader(array.identity.uuid, bytes(16), array.size_bytes))
 
 
-def _tell_gaps(array: Array, extents: dict[str, tuple[Piece, int]]) -> None:
+def _report_gaps(array: Array, extents: dict[str, tuple[Volume, int]]) -> None:
     """`extents` gives, by name, each member and how much of it the array needs."""
     table, gaps = array.engine.table, {}
     for slot, member in enumerate(table.slots):
         if member.is_live:
-            piece, needed_bytes = extents[member.disk.name]
-            if lacking := piece.gaps(needed_bytes):
+            volume, needed_bytes = extents[member.disk.name]
+            if lacking := volume.gaps(needed_bytes):
                 gaps[slot] = lacking
                 log.warning(
-                    "the image is incomplete", member=piece.name, lacks_bytes=lacking.total()
+                    "the image is incomplete", member=volume.name, lacks_bytes=lacking.total()
                 )
     if not gaps and table.survives:
         return

@@ -15,13 +15,13 @@ from hypothesis import strategies as st
 from nbdraid.array.assembly.assemble import Options, probe_all
 from nbdraid.array.metadata.create import Spec, create
 from nbdraid.array.ownership import claim, lease, owner
-from nbdraid.array.ownership.election import InUseError, contend, sight
+from nbdraid.array.ownership.election import InUseError, contend, read_heartbeat
 from nbdraid.array.ownership.quorum import can_run, may_keep, may_start
 from nbdraid.disk.filters.faults import FaultyDisk
 from nbdraid.disk.memory import MemoryDisk
 from nbdraid.errors import OperatorError
 from nbdraid.ondisk.control import NewerFormatError
-from nbdraid.ondisk.heartbeat import PULSE_OFFSET, Heartbeat, decode_heartbeat, encode_heartbeat
+from nbdraid.ondisk.heartbeat import OWNER_OFFSET, Heartbeat, decode_heartbeat, encode_heartbeat
 
 MIB = 1 << 20
 RECORD = Heartbeat(
@@ -96,9 +96,9 @@ async def test_at_most_one_rival_wins_however_their_steps_interleave():
     counts = set()
     for seed in range(300):
         disk, dice = MemoryDisk(MIB, "disk"), random.Random(seed)
-        sightings = [await sight(Connection(disk, dice), 60) for _ in range(3)]
+        readings = [await read_heartbeat(Connection(disk, dice), 60) for _ in range(3)]
         records = [replace(RECORD, owner=bytes([n]) * 16) for n in range(3)]
-        counts.add(sum(await asyncio.gather(*map(contend, sightings, records, [60] * 3))))
+        counts.add(sum(await asyncio.gather(*map(contend, readings, records, [60] * 3))))
     assert counts == {0, 1}
 
 
@@ -139,16 +139,16 @@ async def test_a_suspended_host_has_lost_its_claim_before_any_timer_fires(mirror
     assert [bytes(await disk.read(0, 2 * MIB)) for disk in mirror] == before
 
 
-async def test_a_late_pulse_is_overwritten_but_a_successor_ends_the_claim(mirror):
+async def test_a_late_heartbeat_is_overwritten_but_a_successor_ends_the_claim(mirror):
     array = await start(mirror)
     term = array.status()["claim"]["term"]
 
     async def plant(term):
-        await mirror[0].write(PULSE_OFFSET, [encode_heartbeat(replace(RECORD, term=term))])
+        await mirror[0].write(OWNER_OFFSET, [encode_heartbeat(replace(RECORD, term=term))])
 
     async with asyncio.timeout(30):
         await plant(term)
-        while (await sight(mirror[0], 60)).pulse.owner == RECORD.owner:
+        while (await read_heartbeat(mirror[0], 60)).heartbeat.owner == RECORD.owner:
             await asyncio.sleep(0.01)
         assert array.status()["claim"]["state"] == "held"
         while array.status()["claim"]["state"] == "held":
@@ -186,4 +186,4 @@ async def test_a_member_that_falls_silent_in_the_election_is_left_out():
 async def test_a_refused_start_leaves_no_claim_to_wait_for(mirror):
     with pytest.raises(OperatorError, match="cannot be sure"):
         await start(mirror[1:])
-    assert (await sight(mirror[1], 60)).pulse is None
+    assert (await read_heartbeat(mirror[1], 60)).heartbeat is None
