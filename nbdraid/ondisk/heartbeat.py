@@ -1,7 +1,7 @@
 """The heartbeat: which server owns a member, where file locks cannot say.
 
-It has three pages (bid, owner, release), each with one record in its first sector. They are separate
-so that a delayed release cannot overwrite the heartbeat of a later owner.
+It has three pages (bid, owner, release), each with one record in its first sector. They are
+separate so that a delayed release cannot overwrite the heartbeat of a later owner.
 """
 
 import struct

@@ -1,8 +1,9 @@
 """Find out whether a disk has a live owner, and become its owner if not.
 
-Invariant: of servers that saw the same heartbeat on a disk, at most one wins `contend` there, however
-their steps are delayed. It is Lamport's splitter: bid, find the heartbeat unchanged, write one's own,
-and find one's bid still standing. A rival that bid later sees the new heartbeat, or spoils that bid.
+Invariant: of the servers that read the same owner page on a disk, at most one wins `contend` there,
+however their steps are delayed. This is Lamport's splitter: write a bid, check that the owner page
+is unchanged, write the owner page, and check that the bid is still ours. A rival that bids later
+either sees the new owner page or overwrites our bid.
 """
 
 import asyncio

@@ -86,7 +86,7 @@ class Owner:
         readings = await read_heartbeats(disks, self._timeout_seconds)
         if not self.claim.has_begun and not _need_claim(readings):
             return list(disks)
-        foreign = [each for each in readings if not self._is_mine(each)]
+        foreign = [each for each in readings if not self._is_own(each)]
         if holders := unreleased(foreign):
             await watch(foreign, holders, self._timeout_seconds, self._stop)
         for each in readings:
@@ -124,11 +124,11 @@ class Owner:
         if not self.claim.has_begun:
             await self._claim_running_array(disk.name)
         reading = self._readings[disk]
-        if not self._is_mine(reading):
+        if not self._is_own(reading):
             await self._win_or_refuse([reading])
         disk.is_claimed = True
 
-    def _is_mine(self, reading: HeartbeatReading) -> bool:
+    def _is_own(self, reading: HeartbeatReading) -> bool:
         return reading.heartbeat is not None and reading.heartbeat.owner == self.claim.record.owner
 
     async def _claim_array(self, disks: Sequence[Disk], force: bool) -> list[GuardedDisk]:
@@ -219,7 +219,7 @@ class Owner:
     async def _win_or_refuse(self, readings: list[HeartbeatReading]) -> None:
         if lost := await self._contend(readings):
             rival = await read_heartbeat(lost.disk, self._timeout_seconds)
-            if rival.heartbeat and not self._is_mine(rival):
+            if rival.heartbeat and not self._is_own(rival):
                 raise InUseError(lost.disk, rival.heartbeat)
             cause = "another server tried to claim it at the same moment, or it was named twice"
             raise refusal(f"cannot claim {lost.disk.name}", cause, "check, and try again")
