@@ -57,7 +57,7 @@ def test_a_health_check_imports_nothing_heavy(tmp_path):
 
 def test_readable_logs_keep_names_as_text():
     result = python(
-        "import logging, structlog; from nbdraid.service import logs;"
+        "import logging, structlog; from nbdraid.service.daemon import logs;"
         "logs.configure(readable=True); name = '\\x1b[2J\\nforged';"
         "structlog.get_logger().info('one', member=name, members=[name]);"
         "logging.getLogger('x').warning('two %s', name); logging.debug('hidden')"

@@ -27,7 +27,7 @@ def print_report(report: Report, *, as_json: bool) -> None:
     else:
         _print_array(console, report)
     rows = [(flag(each["name"]), _quantity(each), each["source"]) for each in report["assumptions"]]
-    _print_table(console, ("Assumption", "Value", "OpenImage"), rows)
+    _print_table(console, ("Assumption", "Value", "Source"), rows)
     console.print("\nDisks are taken to fail independently. Shared causes add to the risk.")
 
 

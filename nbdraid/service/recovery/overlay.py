@@ -147,7 +147,7 @@ class Overlay:
 
 
 def _map_steps(changed: RangeSet) -> Iterator[Range]:
-    """The bytes of the map that describe these array bytes, in volumes of bounded size."""
+    """The bytes of the map that describe these array bytes, in pieces of bounded size."""
     spans = RangeSet((low // _MAP_UNIT_BYTES, -(-high // _MAP_UNIT_BYTES)) for low, high in changed)
     for start, end in spans:
         for at in range(start, end, MAP_STEP_BYTES):
