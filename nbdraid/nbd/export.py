@@ -2,6 +2,7 @@
 
 The server checks every range and flag first, and passes on no empty range. An export reports
 failure by raising OSError; the server turns its errno into one of the protocol's few codes.
+Any other exception is a defect: its request fails with EIO, and its traceback is logged.
 The server never cancels a call, since half a write could leave the export inconsistent.
 """
 
@@ -11,18 +12,24 @@ Buffer = bytes | bytearray | memoryview
 
 
 class Export(Protocol):
+    """The block device that a server offers to its clients."""
+
     @property
     def name(self) -> str: ...
 
     @property
-    def size_bytes(self) -> int: ...
+    def size_bytes(self) -> int:
+        """May grow while clients are connected. Read for each batch of requests: keep it cheap."""
 
     @property
     def read_only(self) -> bool: ...
 
     @property
     def stripe_bytes(self) -> int:
-        """Writes are cheapest in aligned multiples of this. The server may recut them to suit."""
+        """Writes are cheapest in aligned multiples of this, so the server splits and merges them.
+
+        It may change while clients are connected.
+        """
 
     def try_read(self, offset: int, into: memoryview) -> bool:
         """Fill `into` without waiting. False means: disregard `into`, and call `read`."""

@@ -7,6 +7,8 @@ from nbdraid.nbd.wire import PAYLOAD_BYTES_MAX
 
 @dataclass(frozen=True, slots=True)
 class Limits:
+    """Bounds on the time, memory and connections that clients may take from a server."""
+
     connections: int = 128
     handshake_seconds: float = 10.0
     options: int = 256  # in one handshake

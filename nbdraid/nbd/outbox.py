@@ -18,6 +18,8 @@ _JOINED_BYTES_MAX = 128 << 10
 
 
 class Outbox:
+    """Messages that wait, in order, for the link to accept them."""
+
     def __init__(self, link: Link) -> None:
         self.blocked = False  # the protocol sets this between pause_writing and resume_writing
         self.sent_bytes = 0

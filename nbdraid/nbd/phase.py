@@ -4,6 +4,8 @@ from enum import Enum, auto
 
 
 class Phase(Enum):
+    """How far a handshake has got."""
+
     CLIENT_FLAGS = auto()
     OPTIONS = auto()
     START_TLS = auto()  # send the output, begin TLS, then call `tls_started`

@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 from nbdraid.nbd import wire
 from nbdraid.nbd.export import Buffer
-from nbdraid.nbd.wire import Error, ProtocolError, Session, Style
+from nbdraid.nbd.wire import Error, ProtocolError, ServerSession, Style
 
 
 class Request(NamedTuple):
+    """A request's header, parsed but not yet checked."""
+
     flags: int
     command: int
     cookie: int
@@ -57,20 +59,27 @@ def parse_request(buffer: Buffer, start: int, end: int, style: Style) -> Request
     return Request(flags, command, cookie, offset, length, layout.size, payload_bytes)
 
 
-def sequel(write: Request, header: Buffer, session: Session) -> Request | None:
-    """Parse a header, if it asks for a write just like this valid one, where this one ends."""
+def parse_adjacent_write(write: Request, header: Buffer, export_bytes: int) -> Request | None:
+    """Parse `header` if it continues the valid `write`: same flags and length, next offset.
+
+    Such a request needs no check but that of its range. Returns None for any other header.
+    """
     flags, command, _, offset, length, header_bytes, _ = write
-    if len(header) < header_bytes or (offset := offset + length) + length > session.size_bytes:
+    offset += length
+    if len(header) < header_bytes or offset + length > export_bytes:
         return None
     extended = header_bytes == wire.EXTENDED_REQUEST.size
     found = (wire.EXTENDED_REQUEST if extended else wire.REQUEST).unpack(header)
     magic = wire.EXTENDED_REQUEST_MAGIC if extended else wire.REQUEST_MAGIC
-    if found != (magic, flags, command, cookie := found[3], offset, length):
+    cookie = found[3]
+    if found != (magic, flags, command, cookie, offset, length):
         return None
     return Request(flags, command, cookie, offset, length, header_bytes, length)
 
 
-def refusal(request: Request, session: Session) -> tuple[Error, str] | None:
+def refusal(
+    request: Request, session: ServerSession, export_bytes: int
+) -> tuple[Error, str] | None:
     """Why the request, which is not DISC, may not reach the export."""
     flags, command, _, offset, length, _, _ = request
     allowed = _FLAGS_ALLOWED.get(command)
@@ -86,7 +95,7 @@ def refusal(request: Request, session: Session) -> tuple[Error, str] | None:
         return Error.EPERM, "the export is read-only"
     if command == wire.FLUSH and (offset or length):
         return Error.EINVAL, "a flush takes no range"
-    if offset + length > session.size_bytes:
+    if offset + length > export_bytes:
         writes = command in (wire.WRITE, wire.WRITE_ZEROES)
         return Error.ENOSPC if writes else Error.EINVAL, "the range passes the end of the export"
     if command == wire.READ and length > wire.PAYLOAD_BYTES_MAX:

@@ -13,6 +13,8 @@ _BOOLEANS = {"1": True, "true": True, "0": False, "false": False}
 
 @dataclass(frozen=True, slots=True)
 class Address:
+    """Where an export is and how to reach it, as an NBD URI gives it."""
+
     export_name: bytes
     host: str
     port: int

@@ -73,6 +73,8 @@ STATE_ZERO = 1 << 1
 
 
 class Option(IntEnum):
+    """The specification's NBD_OPT_* numbers."""
+
     EXPORT_NAME = 1
     ABORT = 2
     LIST = 3
@@ -89,6 +91,8 @@ OPTION_ERROR_BIT = 1 << 31
 
 
 class OptionReply(IntEnum):
+    """The specification's NBD_REP_* numbers."""
+
     ACK = 1
     SERVER = 2
     INFO = 3
@@ -104,6 +108,8 @@ class OptionReply(IntEnum):
 
 
 class Info(IntEnum):
+    """The specification's NBD_INFO_* numbers."""
+
     EXPORT = 0
     NAME = 1
     BLOCK_SIZE = 3
@@ -132,7 +138,7 @@ class Style(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Session:
-    """What a handshake has settled."""
+    """What a handshake has settled, as the client knows it."""
 
     size_bytes: int
     flags: int
@@ -140,6 +146,18 @@ class Session:
     allocation_context: int | None = None  # the id of base:allocation, if it was selected
     block_bytes_min: int = 1
     payload_bytes_max: int = PAYLOAD_BYTES_MAX
+
+
+@dataclass(frozen=True)
+class ServerSession:
+    """What a handshake has settled, as the server keeps it.
+
+    The size is left out: only the export holds it, so it can grow under an open connection.
+    """
+
+    flags: int
+    style: Style = Style.SIMPLE
+    allocation_context: int | None = None  # the id of base:allocation, if it was selected
 
 
 class ProtocolError(Exception):

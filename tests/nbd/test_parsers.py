@@ -17,7 +17,7 @@ from nbdraid.nbd.phase import Phase
 from nbdraid.nbd.server.budget import Budget
 from nbdraid.nbd.server.connection import Connection
 from nbdraid.nbd.server.handshake import GREETING, ServerHandshake
-from nbdraid.nbd.wire import ProtocolError, Session, Style
+from nbdraid.nbd.wire import ProtocolError, ServerSession, Session, Style
 from tests.support import nbd_client as nbd
 from tests.support.nbd_server import MemoryExport
 
@@ -95,7 +95,7 @@ class RecordingLink:
 async def transmit(style, pieces, *, inline=True):
     """Return the bytes that a connection sends, and what the export then holds."""
     export, link, budget = MemoryExport(SIZE, inline=inline), RecordingLink(), Budget(Limits())
-    session = Session(SIZE, 0xD6D if style == "simple" else 0xDED, Style(style))
+    session = ServerSession(0xD6D if style == "simple" else 0xDED, Style(style))
     finished = []
     connection = Connection(link, "a test", export, session, budget, BufferPool(), finished.append)
     connection.begin(b"", blocked=False)
@@ -151,11 +151,12 @@ def test_the_fast_path_sends_what_the_general_one_does(style, fields):
 
 def server_side_of_a_handshake():
     client = ClientHandshake(b"memory", tls=False)
-    server = ServerHandshake(MemoryExport(), Limits(), tls_required=False)
+    export = MemoryExport()
+    server = ServerHandshake(export, Limits(), tls_required=False)
     said = [GREETING]
     while question := client.receive(said[-1]):
         said.append(server.receive(question))
-    assert client.session == server.session
+    assert client.session == Session(export.size_bytes, **vars(server.session))
     return b"".join(said)
 
 

@@ -32,7 +32,7 @@ from nbdraid.nbd.wire import Error, ProtocolError, Session
 log = logging.getLogger(__name__)
 
 _ERRNOS: dict[int, int] = {error: getattr(errno, error.name) for error in Error}
-_GOODBYE_SECONDS = 1.0  # for the server to close after DISC, when nothing depends on it
+_DISCONNECT_SECONDS = 1.0  # for the server to close after DISC, when nothing depends on it
 _PATIENCE_MILLISECONDS = 2**31 - 1  # the longest TCP_USER_TIMEOUT: 24 days
 _IDLE_CHECK_SECONDS = 5.0
 
@@ -59,7 +59,7 @@ class Client(asyncio.BufferedProtocol):
         self._changes = 0  # sent, and not answered
         self._over_because = ""  # once set, no request is sent
         self._in_step = True  # with the stream of replies
-        self._said_goodbye = self._aborted = False
+        self._sent_disconnect = self._aborted = False
         self._timer: asyncio.TimerHandle | None = None
         self._patient = False
         self._closed = asyncio.Event()
@@ -204,15 +204,15 @@ class Client(asyncio.BufferedProtocol):
         """Send no more requests, and disconnect as soon as that is safe."""
         self._over_because = self._over_because or reason
         # Some servers drop what is outstanding at DISC, so it waits while answers can still come.
-        if self._said_goodbye or self._link.is_closing() or (self._changes and self._in_step):
+        if self._sent_disconnect or self._link.is_closing() or (self._changes and self._in_step):
             return
-        self._said_goodbye = True
+        self._sent_disconnect = True
         self._outbox.put((wire.REQUEST.pack(wire.REQUEST_MAGIC, 0, wire.DISC, 0, 0, 0),))
         self._outbox.flush()
         if not self._changes:
             if self._timer is not None:
                 self._timer.cancel()
-            self._timer = self._loop.call_later(_GOODBYE_SECONDS, self._link.abort)
+            self._timer = self._loop.call_later(_DISCONNECT_SECONDS, self._link.abort)
 
     def _review_patience(self) -> None:
         """Let TCP give up on a silent host only while no change is unanswered."""

@@ -36,6 +36,8 @@ async def dial(address: Address, successor: Callable[[Link, socket.socket, Sessi
 
 
 class _Dialler(asyncio.BufferedProtocol, Generic[_P]):
+    """The asyncio shell around `ClientHandshake`, for one attempt to connect."""
+
     def __init__(
         self,
         address: Address,

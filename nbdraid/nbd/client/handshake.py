@@ -28,6 +28,8 @@ _Replies = list[tuple[int, bytes]]
 
 
 class ClientHandshake:
+    """The client's side of the handshake. It takes bytes and returns bytes."""
+
     def __init__(self, export_name: bytes, *, tls: bool) -> None:
         self.phase = Phase.OPTIONS
         self.problem = ""
@@ -114,7 +116,9 @@ class ClientHandshake:
     def _select_allocation(self) -> _Step[int | None]:
         query = wire.sized(self._name) + wire.U32.pack(1) + wire.sized(wire.ALLOCATION_CONTEXT)
         *contexts, (verdict, _) = yield from self._ask(Option.SET_META_CONTEXT, query)
-        for kind, data in contexts if verdict == OptionReply.ACK else ():
+        if verdict != OptionReply.ACK:
+            return None
+        for kind, data in contexts:
             if kind == OptionReply.META_CONTEXT and data[4:] == wire.ALLOCATION_CONTEXT:
                 return int.from_bytes(data[:4])
         return None

@@ -14,6 +14,8 @@ from nbdraid.nbd.limits import Limits
 
 
 class Budget:
+    """The memory and tasks that all of a server's connections share."""
+
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.tasks = 0

@@ -4,11 +4,11 @@ from nbdraid.nbd import wire
 from nbdraid.nbd.export import Buffer, Export
 from nbdraid.nbd.requests import CHANGES, Request
 from nbdraid.nbd.server import replies
-from nbdraid.nbd.wire import Session
+from nbdraid.nbd.wire import ServerSession
 
 
 async def perform(
-    export: Export, session: Session, request: Request, payload: Buffer | None
+    export: Export, session: ServerSession, request: Request, payload: Buffer | None
 ) -> tuple[Buffer, ...]:
     """A write has no `payload` if it was made inline, and only its FUA remains."""
     flags, command, _, offset, length, _, _ = request

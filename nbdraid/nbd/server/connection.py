@@ -1,8 +1,8 @@
 """One client in the transmission phase: framing, back-pressure and an orderly end.
 
-Invariants: requests are taken only while `_running`. Whatever clears it is followed by a `_wake`
-once it has passed, and the turn that this schedules decides afresh. Short of `abort`, we close
-only after the last reply.
+Invariants: requests are taken only while `_running`. Code that clears `_running` must arrange a
+`_wake()` for when the cause ends; the `_turn` that follows computes `_running` again. Except in
+`abort`, the connection closes only after its last reply.
 """
 
 import asyncio
@@ -18,28 +18,32 @@ from nbdraid.nbd.outbox import Outbox
 from nbdraid.nbd.requests import Request, parse_request, refusal
 from nbdraid.nbd.server import replies
 from nbdraid.nbd.server.budget import Account, Budget
-from nbdraid.nbd.server.busy_poll import Vigil
+from nbdraid.nbd.server.busy_poll import BusyPoll
 from nbdraid.nbd.server.dispatch import Dispatcher
 from nbdraid.nbd.server.inline import REQUEST_WORK, inline_runner
-from nbdraid.nbd.server.payloads import Intake
+from nbdraid.nbd.server.payloads import PayloadReceiver
 from nbdraid.nbd.server.stream import WriteStream
-from nbdraid.nbd.wire import Error, ProtocolError, Session
+from nbdraid.nbd.wire import Error, ProtocolError, ServerSession
 
 log = logging.getLogger(__name__)
 
 # A small request that starts in the first half of the inbox always fits in it.
 _INBOX_HALF_BYTES = SMALL_BYTES_MAX + wire.EXTENDED_REQUEST.size
-# After a large write another is likely. Reading little leaves its payload for its own buffer.
-_SIP_BYTES = 4096
+# After a large write another is likely. A short read keeps most of that payload out of the inbox,
+# so that it can be received straight into its own buffer.
+_SHORT_READ_BYTES = 4096
 # After this much work, other connections get their turn.
 _TURN_WORK = 2 << 20
-# While a client keeps sending neighbours, their replies go out after this much.
+# While a client keeps sending adjacent writes, replies are flushed after this many bytes.
 _PAYLOAD_WORK = 384 << 10
 
 
 @dataclass(slots=True)
 class _Refused:
-    """Its reply waits for the payload to pass, as Linux drops a connection that answers early."""
+    """A refused request whose payload is being skipped.
+
+    The reply waits until then, because Linux drops a connection that answers early.
+    """
 
     request: Request
     reason: tuple[Error, str]
@@ -47,12 +51,14 @@ class _Refused:
 
 
 class Connection(asyncio.BufferedProtocol):
+    """Reads one client's requests, and routes each to the fast path, the stream or a task."""
+
     def __init__(
         self,
         link: Link,
         peer: str,
         export: Export,
-        session: Session,
+        session: ServerSession,
         budget: Budget,
         pool: BufferPool,
         on_finished: Callable[["Connection"], None],
@@ -60,18 +66,21 @@ class Connection(asyncio.BufferedProtocol):
         self.attached = True  # `on_finished` follows once this is false and no task remains
         self._link = link
         self._peer = peer
+        self._export = export
         self._session = session
         self._budget = budget
         self._on_finished = on_finished
         self._loop = asyncio.get_running_loop()
         self._account = Account(budget, self._wake)
         self._outbox = Outbox(link)
-        self._vigil = Vigil(self._loop)
+        self._busy_poll = BusyPoll(self._loop)
         self._dispatcher = Dispatcher(
             export, session, self._account, pool, self._outbox, self._wake
         )
         self._stream = WriteStream(export, self._dispatcher, self._wake)
-        self._intake = Intake(session, self._account, pool, self._dispatcher, self._stream)
+        self._payloads = PayloadReceiver(
+            export, self._account, pool, self._dispatcher, self._stream
+        )
         self._inbox = self._space = lazy_buffer(2 * _INBOX_HALF_BYTES)
         self._start = self._end = 0  # the unparsed part of the inbox
         self._run_inline = inline_runner(
@@ -79,7 +88,7 @@ class Connection(asyncio.BufferedProtocol):
         )
         self._refused: _Refused | None = None
         self._running = self._reading = True
-        self._is_clear = True  # running, with nothing half done and all of the inbox offered
+        self._is_fast_path_ready = True  # running, inbox empty, nothing half done
         self._input_ended = self._turn_scheduled = False
         self._work = 0
         self._moved_bytes = 0  # roughly, and apart from `_work` and what the outbox has sent
@@ -98,7 +107,7 @@ class Connection(asyncio.BufferedProtocol):
     def finish(self) -> None:
         """Read no more, answer the whole requests that are here, and close."""
         self._input_ended = True
-        self._is_clear = False
+        self._is_fast_path_ready = False
         self._set_reading(False)
         self._wake()
 
@@ -111,7 +120,7 @@ class Connection(asyncio.BufferedProtocol):
         limits = self._budget.limits
         moved_bytes = self._outbox.sent_bytes + self._moved_bytes + self._work
         since, moved_bytes_then = self._last_progress
-        waiting = self._outbox.blocked or self._intake.arriving is not None
+        waiting = self._outbox.blocked or self._payloads.arriving is not None
         suspect = self.attached and waiting and self._account.shared_bytes
         if not suspect or moved_bytes - moved_bytes_then >= limits.progress_bytes:
             self._last_progress = (now, moved_bytes)
@@ -125,19 +134,19 @@ class Connection(asyncio.BufferedProtocol):
         return self._space
 
     def buffer_updated(self, nbytes: int) -> None:
-        if self._is_clear:
+        if self._is_fast_path_ready:
             if (start := self._run_inline(0, nbytes)) < nbytes:
                 self._start, self._end = start, nbytes
                 self._advance()
         elif self._input_ended:
             return
-        elif self._intake.arriving is None:
+        elif self._payloads.arriving is None:
             self._end += nbytes
             self._advance()
         else:
             self._receive_payload(nbytes)
         if not self._account.tasks:  # otherwise worker threads may need the processor
-            self._vigil.renew()
+            self._busy_poll.renew()
 
     def eof_received(self) -> bool:
         self.finish()
@@ -145,7 +154,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def pause_writing(self) -> None:
         self._outbox.blocked = True
-        self._running = self._is_clear = False
+        self._running = self._is_fast_path_ready = False
 
     def resume_writing(self) -> None:
         self._outbox.blocked = False
@@ -167,7 +176,7 @@ class Connection(asyncio.BufferedProtocol):
             self._loop.call_soon(self._turn)
 
     def _hold(self) -> None:
-        self._running = self._is_clear = False
+        self._running = self._is_fast_path_ready = False
 
     def _turn(self) -> None:
         self._turn_scheduled = False
@@ -182,7 +191,7 @@ class Connection(asyncio.BufferedProtocol):
         self._running = not (self._outbox.blocked or self._account.is_full)
         if self._link.is_closing():
             self._hold()
-        elif self._intake.arriving is None:
+        elif self._payloads.arriving is None:
             self._advance()
         elif self._input_ended:
             self._stop_input()
@@ -192,7 +201,7 @@ class Connection(asyncio.BufferedProtocol):
     def _review_stream(self) -> None:
         if self._stream.is_busy:
             self._stream.review(
-                is_more_coming=self._start < self._end or bool(self._intake.arriving)
+                is_more_coming=self._start < self._end or bool(self._payloads.arriving)
             )
         self._outbox.flush()
 
@@ -215,7 +224,7 @@ class Connection(asyncio.BufferedProtocol):
         self._start = self._end = 0
         self._space, self._refused = self._inbox, None
         self._account.withdraw()
-        self._intake.abandon()
+        self._payloads.abandon()
         self._hold()
         self.finish()
 
@@ -256,17 +265,17 @@ class Connection(asyncio.BufferedProtocol):
         except ProtocolError as error:
             log.warning("closing the connection to %s: %s", self._peer, error)
             self._stop_input()
-        self._is_clear = False
+        self._is_fast_path_ready = False
         self._review_stream()
         if self._input_ended:
             is_answered = self._outbox.is_empty and not (
                 self._account.tasks or self._stream.is_busy
             )
-            if self._running and (self._end or self._refused or self._intake.arriving):
+            if self._running and (self._end or self._refused or self._payloads.arriving):
                 self._stop_input()  # what remains will never be complete
             elif self._running and is_answered:
                 self._link.close()
-        elif self._intake.arriving is None:
+        elif self._payloads.arriving is None:
             self._offer_inbox(room_bytes)
 
     def _offer_inbox(self, size_bytes_max: int) -> None:
@@ -276,7 +285,7 @@ class Connection(asyncio.BufferedProtocol):
             self._start, self._end = 0, end - start
         self._space = self._inbox[self._end : self._end + size_bytes_max]
         whole = len(self._space) == len(self._inbox) and not self._stream.is_busy
-        self._is_clear = self._running and whole and self._refused is None
+        self._is_fast_path_ready = self._running and whole and self._refused is None
         self._set_reading(len(self._space) > 0)
 
     def _take_next(self) -> bool:
@@ -293,7 +302,7 @@ class Connection(asyncio.BufferedProtocol):
             # A TLS notice follows. Left unread, it would make TCP reset and drop our last replies.
             self._set_reading(True)
             return False
-        if (reason := refusal(request, self._session)) is not None:
+        if (reason := refusal(request, self._session, self._export.size_bytes)) is not None:
             self._start += request.header_bytes
             self._refused = _Refused(request, reason, request.payload_bytes)
             return True
@@ -345,13 +354,13 @@ class Connection(asyncio.BufferedProtocol):
     def _take_write(self, request: Request) -> bool:
         body = self._start + request.header_bytes
         here = self._inbox[body : min(self._end, body + request.length)]
-        if not self._intake.take(request, here):
+        if not self._payloads.take(request, here):
             if len(here) >= SMALL_BYTES_MAX:  # it waits for memory, and not for input
                 self._hold()
             return False
-        if self._intake.arriving:
+        if self._payloads.arriving:
             self._start = self._end = 0
-            self._space = self._intake.space
+            self._space = self._payloads.space
             self._set_reading(not self._input_ended)
             return False
         self._start = body + request.length
@@ -360,9 +369,9 @@ class Connection(asyncio.BufferedProtocol):
 
     def _receive_payload(self, count: int) -> None:
         self._work += count
-        header = self._intake.receive(count, may_go_on=self._running)
+        header = self._payloads.receive(count, may_go_on=self._running)
         if header is None:
-            self._space = self._intake.space
+            self._space = self._payloads.space
             if self._work >= _PAYLOAD_WORK:  # or else when the stream's time is up
                 self._moved_bytes, self._work = self._moved_bytes + self._work, 0
                 self._outbox.flush()
@@ -371,4 +380,4 @@ class Connection(asyncio.BufferedProtocol):
         if not self._running:  # this payload may have been what filled the account
             self._wake()
         self._inbox[: len(header)], self._end = header, len(header)
-        self._advance(_SIP_BYTES)
+        self._advance(_SHORT_READ_BYTES)

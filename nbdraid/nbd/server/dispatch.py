@@ -17,18 +17,18 @@ from nbdraid.nbd.requests import Request
 from nbdraid.nbd.server import replies
 from nbdraid.nbd.server.budget import Account
 from nbdraid.nbd.server.commands import perform
-from nbdraid.nbd.wire import Error, Session
+from nbdraid.nbd.wire import Error, ServerSession
 
 log = logging.getLogger(__name__)
 
 
 class Dispatcher:
-    """Replies are put in `outbox`. `wake` is called when that happens later, in a task."""
+    """Calls the export and puts replies in `outbox`. Calls `wake` whenever a task ends."""
 
     def __init__(
         self,
         export: Export,
-        session: Session,
+        session: ServerSession,
         account: Account,
         pool: BufferPool,
         outbox: Outbox,
@@ -65,7 +65,10 @@ class Dispatcher:
         self._outbox.put((buffer[start:end],), partial(self.recycle, buffer, request.length))
 
     def write(self, request: Request, data: memoryview, pooled: memoryview | None) -> None:
-        """The account has been charged for `data`, which lies in `pooled` or is only lent."""
+        """The account has been charged for `data`, which lies in `pooled`.
+
+        If `pooled` is None, `data` is valid only during this call.
+        """
         try:
             if not self._export.try_write(request.offset, data):
                 self.start(request, bytes(data) if pooled is None else data, request.length)

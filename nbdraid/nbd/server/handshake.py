@@ -10,7 +10,7 @@ from nbdraid.nbd import wire
 from nbdraid.nbd.export import Buffer, Export
 from nbdraid.nbd.limits import Limits
 from nbdraid.nbd.phase import Phase
-from nbdraid.nbd.wire import Info, Option, OptionReply, Session, Style
+from nbdraid.nbd.wire import Info, Option, OptionReply, ServerSession, Style
 
 GREETING = wire.GREETING.pack(
     wire.GREETING_MAGIC, wire.OPTION_MAGIC, wire.FIXED_NEWSTYLE | wire.NO_ZEROES
@@ -23,6 +23,8 @@ _ACK = (OptionReply.ACK, b"")
 
 
 class _Refusal(Exception):
+    """An error reply to one option. The handshake goes on after it."""
+
     def __init__(self, reply: OptionReply, message: str) -> None:
         self.replies: _Replies = [(reply, message.encode())]
 
@@ -55,6 +57,8 @@ class _Fields:
 
 
 class ServerHandshake:
+    """Answers one client's options, until it has chosen the export or must be turned away."""
+
     def __init__(self, export: Export, limits: Limits, *, tls_required: bool) -> None:
         self.phase = Phase.CLIENT_FLAGS
         self.problem = ""
@@ -80,7 +84,7 @@ class ServerHandshake:
         }
 
     @property
-    def session(self) -> Session:
+    def session(self) -> ServerSession:
         flags = wire.HAS_FLAGS | wire.SEND_FLUSH | wire.SEND_FUA
         flags |= wire.CAN_MULTI_CONN | wire.SEND_CACHE
         if self._export.read_only:
@@ -90,7 +94,7 @@ class ServerHandshake:
         if self._style is not Style.SIMPLE:
             flags |= wire.SEND_DF
         context = _ALLOCATION_CONTEXT_ID if self._allocation_selected else None
-        return Session(self._export.size_bytes, flags, self._style, context)
+        return ServerSession(flags, self._style, context)
 
     def receive(self, data: Buffer) -> bytes:
         """Take what the client has sent after our GREETING, and return what to send back."""
@@ -175,8 +179,7 @@ class ServerHandshake:
         return self._details() + bytes(padding_bytes)
 
     def _details(self) -> bytes:
-        session = self.session
-        return wire.EXPORT_DETAILS.pack(session.size_bytes, session.flags)
+        return wire.EXPORT_DETAILS.pack(self._export.size_bytes, self.session.flags)
 
     def _check_name(self, name: bytes) -> None:
         if name not in (b"", self._name):

@@ -15,7 +15,7 @@ from nbdraid.nbd.buffers import HEADER_ROOM_BYTES, SMALL_BYTES_MAX, lazy_buffer
 from nbdraid.nbd.export import Export
 from nbdraid.nbd.server.budget import Account
 from nbdraid.nbd.server.stream import WriteStream
-from nbdraid.nbd.wire import Session, Style
+from nbdraid.nbd.wire import ServerSession, Style
 
 # A larger read is taken only while the connection holds nothing, in case it must be handed over.
 _READ_BYTES_MAX = 1 << 20
@@ -24,11 +24,11 @@ _READ_BYTES_MAX = 1 << 20
 REQUEST_WORK = 4096
 # Replies go out after this much, so that the client works while we serve the rest of its batch.
 _SEND_WORK = 128 << 10
-# From this size on, a read's data is sent apart from its header. Behind one, the kernel's copy is
-# not aligned, which on an AMD EPYC cost more than a second system call.
+# From this size on, a read's data is sent apart from its header. Data that follows a header makes
+# the kernel's copy unaligned, which on an AMD EPYC cost more than a second system call.
 _APART_BYTES = _SEND_WORK
 
-# A read that misses the cache has set the disk going, and is often ready after a few more of them.
+# A read that misses the page cache starts the disk I/O, so a second try soon after often hits.
 _SECOND_TRY_BYTES_MAX = 64 << 10
 _MISSES_MAX = 16
 
@@ -87,7 +87,7 @@ _READ_PACKERS: dict[Style, Callable[[memoryview, int, int, int, int], None]] = {
 
 def inline_runner(
     export: Export,
-    session: Session,
+    session: ServerSession,
     inbox: memoryview,
     account: Account,
     stream: WriteStream,
@@ -96,14 +96,14 @@ def inline_runner(
 ) -> Callable[[int, int], int]:
     """Return `run(start, end)`, which serves requests from `inbox` and says where it stopped."""
     layout, read_lead, write_leads, read_reply_bytes, write_reply_bytes = _FORMS[session.style]
-    unpack, header_bytes, size_bytes = layout.unpack_from, layout.size, session.size_bytes
+    unpack, header_bytes = layout.unpack_from, layout.size
     extended, pack_read = session.style is Style.EXTENDED, _READ_PACKERS[session.style]
     writable = not session.flags & wire.READ_ONLY
     replies = lazy_buffer(_SEND_WORK + REQUEST_WORK + _READ_BYTES_MAX)
     replies = replies[HEADER_ROOM_BYTES - read_reply_bytes :]
 
     def serve(position: int, end: int, missed: list[bytes], first_tries: int) -> tuple[int, bool]:
-        used, work, may_go_on = 0, 0, True
+        used, work, may_go_on, size_bytes = 0, 0, True, export.size_bytes
         while (body := position + header_bytes) <= end:
             lead, cookie, offset, length = unpack(inbox, position)
             if not length or offset + length > size_bytes:
@@ -149,7 +149,8 @@ def inline_runner(
             if work >= _SEND_WORK:
                 apart = 0
                 if length >= _APART_BYTES and served and lead == read_lead:
-                    send(replies[: (apart := used - length)], 0)
+                    apart = used - length
+                    send(replies[:apart], 0)
                 if not send(replies[apart:used], work):
                     return position, False
                 used = work = 0
@@ -161,7 +162,7 @@ def inline_runner(
 
 
 def _with_second_tries(serve: _Serve, inbox: memoryview) -> Callable[[int, int], int]:
-    """Put the headers of reads that missed back in front of the input, over what was served."""
+    """Retry reads that missed, by copying their headers to just before the unparsed input."""
     again_bytes = 0
 
     def run(position: int, end: int) -> int:
@@ -173,7 +174,8 @@ def _with_second_tries(serve: _Serve, inbox: memoryview) -> Callable[[int, int],
             if not missed:
                 again_bytes = max(first_tries - position, 0)
                 return position
-            again_bytes = len(headers := b"".join(missed))
+            headers = b"".join(missed)
+            again_bytes = len(headers)
             position -= again_bytes
             inbox[position : position + again_bytes] = headers
             if not may_go_on:

@@ -27,6 +27,8 @@ _SHUTDOWN_HANDSHAKE_SECONDS = 0.5  # time to tell a client that is negotiating w
 
 
 class Server:
+    """Accepts clients, and serves one export to all of them."""
+
     def __init__(
         self, export: Export, *, tls: ssl.SSLContext | None = None, limits: Limits = _DEFAULT_LIMITS
     ) -> None:

@@ -1,17 +1,16 @@
 """Where each write's payload is received, and who gets it then.
 
-Invariant: a write goes on only when all of its payload is here. The account is charged for it
-from when it is taken.
+Invariant: no part of a write reaches the export until its whole payload has arrived. The account
+is charged for the payload from the moment that `take` accepts the write.
 """
 
 from nbdraid.nbd import wire
 from nbdraid.nbd.buffers import SMALL_BYTES_MAX, BufferPool
-from nbdraid.nbd.export import Buffer
-from nbdraid.nbd.requests import Request, sequel
+from nbdraid.nbd.export import Buffer, Export
+from nbdraid.nbd.requests import Request, parse_adjacent_write
 from nbdraid.nbd.server.budget import Account
 from nbdraid.nbd.server.dispatch import Dispatcher
 from nbdraid.nbd.server.stream import WriteStream
-from nbdraid.nbd.wire import Session
 
 # From this size on, copying a neighbour out of the inbox costs more than a system call of its own.
 _DIRECT_BYTES_MIN = 32 << 10
@@ -20,20 +19,23 @@ _GATHERED_BYTES_MIN = 512
 _NOTHING = memoryview(b"")
 
 
-class Intake:
+class PayloadReceiver:
+    """Receives one connection's write payloads, and hands each whole write on."""
+
     def __init__(
         self,
-        session: Session,
+        export: Export,
         account: Account,
         pool: BufferPool,
         dispatcher: Dispatcher,
         stream: WriteStream,
     ) -> None:
-        # The write whose payload is going past the inbox. The next header is received behind it.
+        # The write whose payload is being received into `space`, bypassing the inbox.
+        # `space` has room for the next request's header too.
         self.arriving: Request | None = None
         self.space = self._buffer = _NOTHING
         self._filled_bytes = 0
-        self._session, self._account, self._pool = session, account, pool
+        self._export, self._account, self._pool = export, account, pool
         self._dispatcher, self._stream = dispatcher, stream
 
     def take(self, request: Request, here: memoryview) -> bool:
@@ -60,7 +62,10 @@ class Intake:
         return True
 
     def receive(self, count: int, *, may_go_on: bool) -> bytes | None:
-        """`space` has got more. Once no payload is expected, returns what came after the last."""
+        """Account for `count` bytes received into `space`.
+
+        Returns None while a payload is still expected, and then the bytes that followed it.
+        """
         request, buffer = self.arriving, self._buffer
         assert request is not None
         self._filled_bytes += count
@@ -77,7 +82,9 @@ class Intake:
             return header
         else:
             self._stream.add_large(request, buffer)
-        following = sequel(request, header, self._session) if may_go_on else None
+        if not may_go_on:
+            return header
+        following = parse_adjacent_write(request, header, self._export.size_bytes)
         if following and not self._account.is_full and self._account.acquire(length, queue=False):
             self._expect(following, b"")
             return None

@@ -10,7 +10,7 @@ from struct import Struct
 
 from nbdraid.nbd import wire
 from nbdraid.nbd.requests import Request
-from nbdraid.nbd.wire import Error, Session, Style
+from nbdraid.nbd.wire import Error, ServerSession, Style
 
 _EXTENT, _EXTENDED_EXTENT = Struct(">II"), Struct(">QQ")
 EXTENTS_MAX = 4096  # the client asks again for the rest
@@ -68,7 +68,9 @@ def read_header(request: Request, style: Style) -> bytes:
     return _last_chunk(request, style, wire.CHUNK_DATA, len(offset) + request.length) + offset
 
 
-def block_status(request: Request, session: Session, extents: Sequence[tuple[int, bool]]) -> bytes:
+def block_status(
+    request: Request, session: ServerSession, extents: Sequence[tuple[int, bool]]
+) -> bytes:
     assert session.allocation_context is not None
     count_max = 1 if request.flags & wire.REQ_ONE else EXTENTS_MAX
     merged: list[tuple[int, bool]] = []

@@ -1,13 +1,15 @@
-"""Recut one connection's large and neighbouring writes into pieces that end on stripe boundaries.
+"""Split large writes and merge adjacent ones, into pieces that end on stripe boundaries.
 
-A whole stripe needs no reading. And a large write that goes a piece a turn lets the next one
-arrive meanwhile, where otherwise the client would wait with its socket full.
+A full-stripe write needs no reads. And writing one piece in each turn of the event loop lets the
+next request arrive meanwhile; otherwise the client would wait with its socket full.
 
 Invariants: a write is answered only when the export has taken all of it. Pieces reach the export
-in the order of their writes. Nothing is kept back unless more is on its way, and never for long.
+in the order of their writes. Data is held back only while more is expected, and for at most
+HOLD_SECONDS.
 """
 
 import asyncio
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,20 +18,25 @@ from nbdraid.nbd.export import Buffer, Export
 from nbdraid.nbd.requests import Request
 from nbdraid.nbd.server.dispatch import Dispatcher
 
+log = logging.getLogger(__name__)
+
 # A piece is whole stripes, and about what a client's socket holds.
 PIECE_BYTES_MIN = 128 << 10
 # With wider stripes, this much is gathered at most, and it need not end on a boundary.
 GATHERED_BYTES_MAX = 2 << 20
 HOLD_SECONDS = 0.01
-# A busy client's input often breaks off between two writes. This many outlast the loop's next poll.
+# A busy client's input often pauses between two writes. Wait this many turns of the loop before
+# sending a partial piece, so that the socket is polled once more.
 REVIEWS = 3
 
 
 @dataclass(slots=True)
 class _Write:
+    """A client's write that is not yet answered. It may lie in several pieces."""
+
     request: Request
     pooled: memoryview | None  # holds the payload, and is to be given back
-    unfinished: int = 0  # its pieces, and one more while some of it is in none
+    unfinished: int = 0  # pieces not yet written, plus one while part of it is still uncut
     error: BaseException | None = None
 
     def share(self, offset: int, piece: memoryview) -> tuple[int, memoryview]:
@@ -38,8 +45,14 @@ class _Write:
         return offset + max(start, 0), piece[max(start, 0) : start + self.request.length]
 
 
+def _log_if_defect(error: Exception, offset: int, length: int) -> None:
+    """Log a merged piece's defect here, since its writes may all succeed when retried alone."""
+    if not isinstance(error, OSError):
+        log.error("a merged write of %d bytes at %d failed", length, offset, exc_info=error)
+
+
 class WriteStream:
-    """The account has been charged for each write that it is given."""
+    """Turns one connection's writes into pieces. The caller has charged the account for each."""
 
     def __init__(self, export: Export, dispatcher: Dispatcher, wake: Callable[[], None]) -> None:
         """`wake` asks for a turn, which must call `review` and send the replies."""
@@ -47,10 +60,8 @@ class WriteStream:
         self.is_busy = False  # it holds bytes that the export has not been offered
         self._export, self._dispatcher, self._wake = export, dispatcher, wake
         self._loop = asyncio.get_running_loop()
-        self._stripe_bytes = stripe_bytes = export.stripe_bytes
-        self._piece_bytes = -(-PIECE_BYTES_MIN // stripe_bytes) * stripe_bytes
-        self._held_bytes_max = min(self._piece_bytes, GATHERED_BYTES_MAX)
-        self._buffer = lazy_buffer(self._held_bytes_max + SMALL_BYTES_MAX + HEADER_ROOM_BYTES)
+        self._piece_bytes = self._held_bytes_max = 0  # see `_fit_pieces_to_stripes`
+        self._buffer = memoryview(bytearray())
         self._first = self._beyond = 0  # the part of the buffer that is gathered
         self._gathered: list[_Write] = []
         self._gathered_end = 0  # in the export
@@ -63,6 +74,8 @@ class WriteStream:
         """Where the payload of a small write that starts at `end` must go, with room behind it."""
         while self._uncut:
             self._cut(*self._uncut)
+        if not self._gathered:
+            self._fit_pieces_to_stripes()
         return self._make_room(length)
 
     def add_placed(self, request: Request) -> None:
@@ -77,6 +90,8 @@ class WriteStream:
             self.drain()
         while self._uncut:
             self._cut(*self._uncut)
+        if not self._gathered:
+            self._fit_pieces_to_stripes()
         self._is_in_series = is_in_series
         self.end = request.offset + request.length
         self._unanswered += 1
@@ -89,7 +104,7 @@ class WriteStream:
         """Send off a piece that is not full, unless a neighbour is likely to fill it."""
         if self._uncut or is_more_coming:
             return
-        if self._pieces_waiting and self._unanswered > 1 and self.end % self._stripe_bytes:
+        if self._pieces_waiting and self._unanswered > 1 and self.end % self._export.stripe_bytes:
             return  # a client with several writes under way sends another when it gets an answer
         if self._reviews_left:
             self._reviews_left -= 1
@@ -108,6 +123,16 @@ class WriteStream:
         """Free the buffer now, since reference cycles keep this object for a while."""
         self.drain()
         self._buffer = memoryview(bytearray())
+
+    def _fit_pieces_to_stripes(self) -> None:
+        """Follow the export's stripe size. May replace the buffer, so nothing may be gathered."""
+        stripe_bytes = self._export.stripe_bytes
+        piece_bytes = -(-PIECE_BYTES_MIN // stripe_bytes) * stripe_bytes
+        if piece_bytes != self._piece_bytes:
+            self._piece_bytes = piece_bytes
+            self._held_bytes_max = min(piece_bytes, GATHERED_BYTES_MAX)
+            self._buffer = lazy_buffer(self._held_bytes_max + SMALL_BYTES_MAX + HEADER_ROOM_BYTES)
+            self._first = self._beyond = 0
 
     # Large writes.
 
@@ -167,7 +192,7 @@ class WriteStream:
             self._loop.call_later(HOLD_SECONDS, self._time_out)
 
     def _send_gathered(self, kept_bytes: int) -> None:
-        """What is kept is part of the last write."""
+        """Send all but the last `kept_bytes`, which belong to the last gathered write."""
         writes, data = self._gathered, self._buffer[self._first : self._beyond - kept_bytes]
         offset = self._gathered_end - (self._beyond - self._first)
         self._gathered, self._first = [], self._beyond - kept_bytes
@@ -191,7 +216,8 @@ class WriteStream:
             if not self._export.try_write(offset, data):
                 return False
         except Exception as error:
-            if isinstance(error, OSError) and len(writes) > 1:
+            if len(writes) > 1:
+                _log_if_defect(error, offset, len(data))
                 self._offer_each(offset, data, writes)
             else:
                 self._finish(writes, error)
@@ -200,7 +226,7 @@ class WriteStream:
         return True
 
     def _offer_each(self, offset: int, data: memoryview, writes: list[_Write]) -> None:
-        """The piece has failed, and no write may fail for its neighbour's sake."""
+        """Retry each write of a failed piece alone, so that only those at fault fail."""
         for index, write in enumerate(writes):
             start, share = write.share(offset, data)
             if not self._offer(start, share, [write]):
@@ -213,7 +239,8 @@ class WriteStream:
 
     async def _write_piece(self, offset: int, data: memoryview, writes: list[_Write]) -> None:
         error = await self._attempt(offset, data)
-        if isinstance(error, OSError) and len(writes) > 1:  # none fails for its neighbour's sake
+        if isinstance(error, Exception) and len(writes) > 1:  # retry each write alone
+            _log_if_defect(error, offset, len(data))
             for write in writes:
                 if not isinstance(error, asyncio.CancelledError):
                     error = await self._attempt(*write.share(offset, data))

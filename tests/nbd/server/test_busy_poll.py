@@ -27,7 +27,7 @@ def drive(monkeypatch, gap_seconds, processors=2):
     loop = Loop()
     monkeypatch.setattr(busy_poll, "monotonic", lambda: loop.now)
     monkeypatch.setattr(busy_poll.os, "sched_getaffinity", lambda pid: set(range(processors)))
-    watch, found_awake = busy_poll.Vigil(loop), 0
+    watch, found_awake = busy_poll.BusyPoll(loop), 0
     for _ in range(1000):
         found_awake += bool(loop.ready)
         watch.renew()
@@ -38,7 +38,7 @@ def drive(monkeypatch, gap_seconds, processors=2):
 
 
 def test_quick_client_finds_the_loop_awake(monkeypatch):
-    assert drive(monkeypatch, busy_poll.VIGIL_SECONDS / 2)[1] == 999
+    assert drive(monkeypatch, busy_poll.BUSY_POLL_SECONDS / 2)[1] == 999
 
 
 @pytest.mark.parametrize(("processors", "turns_max"), [(2, 250), (1, 0)])

@@ -13,7 +13,7 @@ from nbdraid.nbd import Limits
 from nbdraid.nbd.buffers import BufferPool
 from nbdraid.nbd.server.budget import Account, Budget
 from nbdraid.nbd.server.connection import Connection
-from nbdraid.nbd.wire import Session, Style
+from nbdraid.nbd.wire import ServerSession, Style
 from nbdraid.ranges import RangeSet
 from tests.support import nbd_client as nbd
 
@@ -29,7 +29,7 @@ class Rig:
     """
 
     def __init__(self, stripe_bytes=64 * K, style="simple", **limits):
-        self.stripe_bytes, self.style = stripe_bytes, style
+        self.size_bytes, self.stripe_bytes, self.style = SIZE, stripe_bytes, style
         self.disk, self.model = bytearray(SIZE), bytearray(SIZE)
         self.declines = self.blocks = lambda: False
         self.bad_offset, self.is_gated = -1, False
@@ -38,7 +38,7 @@ class Rig:
         self.asked, self.answers, self.running = {}, {}, 0
         self.closed = self.paused = False
         self.budget = Budget(Limits(**limits))
-        session = Session(SIZE, 0xD6D if style == "simple" else 0xDED, Style(style))
+        session = ServerSession(0xD6D if style == "simple" else 0xDED, Style(style))
         link = SimpleNamespace(
             write=self._send,
             set_protocol=lambda protocol: None,
@@ -386,3 +386,55 @@ async def test_any_schedule_gives_what_a_bytearray_does(seed):
         if rng.random() < 0.5:
             rig.input += nbd.request_bytes(rig.style, nbd.DISC, 0, 0, 0, 0)
         await rig.end_in_success()
+
+
+@pytest.mark.parametrize("length", [4 * K, 512 * K])
+async def test_an_open_connection_follows_the_export_as_it_grows(length):
+    rig = Rig()
+    rig.size_bytes = SIZE // 2
+    rig.input += nbd.request_bytes(rig.style, nbd.READ, 99, SIZE // 2, length, 0)
+    rig.asked[99] = SimpleNamespace(command=nbd.READ)
+    await rig.settle()
+    assert rig.answers == {99: errno.EINVAL}
+    rig.answers.clear()
+    rig.size_bytes = SIZE
+    rig.ask_writes(SIZE // 2 - length, length, 4)
+    await rig.settle(time_passes=True)
+    rig.ask(nbd.READ, SIZE // 2, length)
+    await rig.end_in_success()
+
+
+async def test_pieces_follow_a_change_of_stripe_size():
+    rig = Rig(64 * K)
+    rig.ask(nbd.WRITE, 0, 512 * K)
+    await rig.settle(time_passes=True)
+    rig.stripe_bytes, sizes, try_write = 192 * K, [], rig.try_write
+    rig.try_write = lambda offset, data: sizes.append(len(data)) or try_write(offset, data)
+    rig.ask(nbd.WRITE, 768 * K, 768 * K)
+    await rig.end_in_success()
+    assert sizes == [192 * K] * 4
+
+
+@pytest.mark.parametrize("is_inline", [True, False])
+@pytest.mark.parametrize("command", [nbd.READ, nbd.WRITE])
+@pytest.mark.parametrize(("length", "step"), [(4 * K, 4 * K), (4 * K, 8 * K), (K * K, K * K)])
+async def test_a_defect_fails_only_its_request(caplog, is_inline, command, length, step):
+    rig, bad_offset = Rig(), 2 * step + length // 2
+    rig.declines = lambda: not is_inline
+    name = "read" if command == nbd.READ else "write"
+    name = f"try_{name}" if is_inline else name
+    sound = getattr(rig, name)
+
+    def defective(offset, data):
+        count = data if isinstance(data, int) else len(data)
+        assert not offset <= bad_offset < offset + count
+        return sound(offset, data)
+
+    setattr(rig, name, defective)
+    for index in range(5):
+        rig.ask(command, index * step, length)
+    await rig.end()
+    assert rig.answers == {0: 0, 1: 0, 2: errno.EIO, 3: 0, 4: 0}
+    assert any(
+        record.exc_info and record.exc_info[0] is AssertionError for record in caplog.records
+    )
