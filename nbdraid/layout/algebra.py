@@ -1,6 +1,11 @@
 """Linear algebra over GF(256), on vectors packed into integers: coordinate i is byte i.
 
 Addition is XOR, and the zero vector is 0.
+
+Each cell of a stripe is a vector: its coefficient for each data unit. A lost cell can be recovered
+exactly when its vector lies in the span of the readable cells' vectors, and the coefficients that
+express it there are the ones to multiply those cells by. For RAID 5 on three members, D0 = (1, 0),
+D1 = (0, 1) and P = (1, 1), so D1 = 1 * D0 + 1 * P. `parity.field` works through P and Q.
 """
 
 from collections.abc import Iterable
@@ -37,11 +42,15 @@ def _products(factor: int) -> bytes:
     return bytes(gf_mul(factor, value) for value in range(256))
 
 
-class Span:
-    """The span of some labelled vectors. A vector that adds nothing to it is never used."""
+class LinearSpan:
+    """The span of some labelled vectors, kept in echelon form by Gaussian elimination.
+
+    `express` never uses a vector that was already in the span when it was added.
+    """
 
     def __init__(self, vectors: Iterable[tuple[int, int]] = ()) -> None:
-        # By highest coordinate, which is 1: a vector, and the combination of labels that makes it.
+        # Keyed by the index of a vector's highest coordinate, which is scaled to 1. Each value is
+        # that vector, and the combination of labels that gives it.
         self._pivots: dict[int, tuple[int, int]] = {}
         for label, vector in vectors:
             self.add(label, vector)

@@ -9,6 +9,8 @@ from nbdraid.layout.names import Copies
 
 
 class Arrangement(NamedTuple):
+    """The parts of a `Layout` that depend on how its level spreads stripes over members."""
+
     stripes: int
     placements: tuple[Placement, ...]
     zones: tuple[Zone, ...]

@@ -16,6 +16,8 @@ Code = tuple[tuple[int, ...], ...]
 
 @dataclass(frozen=True)
 class Placement:
+    """What each cell of one stripe holds, and where it lies."""
+
     code: Code
     slots: tuple[int, ...]  # of each cell
     offsets: tuple[int, ...]  # of each cell, in bytes from the stripe's base
@@ -33,6 +35,8 @@ class Zone:
 
 @dataclass(frozen=True)
 class Layout:
+    """The map from an array's bytes to cells on its members. `build_layout` makes one."""
+
     level: str  # "0" "1" "3" "4" "5" "6" "10" "sspiral" "linear"
     name: str  # mdadm's name for the layout, or "" where the level has only one
     members: int

@@ -142,7 +142,8 @@ def _raid10_number(name: str) -> int:
     if match := _RAID10_NAME.fullmatch(name):
         near, far = int(match[1] or 1), int(match[3] or 1)
         if near * far >= 2 and max(near, far) <= 0xFF:
-            return near | far << 8 | (match[2] == "o") << 16 | _FAR_SETS.index(match[4] or "") << 17
+            offset_bit = 1 << 16 if match[2] == "o" else 0
+            return near | far << 8 | offset_bit | _FAR_SETS.index(match[4] or "") << 17
     raise OperatorError(
         f"unknown layout {name!r} for level 10",
         cause="a RAID 10 layout is n (near), f (far) or o (offset), then 2 or more copies",

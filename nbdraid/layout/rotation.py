@@ -47,8 +47,8 @@ def double_parity_placements(members: int, name: str) -> list[Placement]:
 def _ranks_after_q(slots: tuple[int, ...]) -> tuple[int, ...]:
     """md numbers the data members from the one after Q, round the array; DDF uses their slots."""
     data, q_slot = slots[:-2], slots[-1]
-    walk = sorted(data, key=lambda slot: (slot - q_slot) % len(slots))
-    ranks = {slot: rank for rank, slot in enumerate(walk)}
+    in_order = sorted(data, key=lambda slot: (slot - q_slot) % len(slots))
+    ranks = {slot: rank for rank, slot in enumerate(in_order)}
     return tuple(ranks[slot] for slot in data)
 
 

@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from nbdraid.layout.algebra import Span, basis_vector, pack, scale
+from nbdraid.layout.algebra import LinearSpan, basis_vector, pack, scale
 from nbdraid.layout.model import Code, Layout, Placement
 from nbdraid.parity import gf_inv
 
@@ -13,7 +13,7 @@ def recoverable(code: Code, lost_cells: frozenset[int]) -> frozenset[int]:
     units = range(len(code[0]))
     if lost_cells.isdisjoint(units):
         return frozenset(units)
-    span = Span((cell, pack(row)) for cell, row in enumerate(code) if cell not in lost_cells)
+    span = LinearSpan((cell, pack(row)) for cell, row in enumerate(code) if cell not in lost_cells)
     return frozenset(unit for unit in units if basis_vector(unit) in span)
 
 

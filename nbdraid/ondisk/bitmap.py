@@ -31,6 +31,8 @@ _WRITE_BEHIND_MAX = 16383
 
 @dataclass(frozen=True, slots=True)
 class BitmapHeader:
+    """The header of md's write-intent bitmap."""
+
     array_uuid: bytes
     events: int
     events_cleared: int  # a member that left at this count or later can rejoin by the bitmap

@@ -34,6 +34,8 @@ class NewerFormatError(FormatError):
 
 @dataclass(frozen=True, kw_only=True)
 class Control:
+    """nbdraid's own record on each member, for what md's superblock has no field for."""
+
     array_uuid: bytes
     policy: str
     # Also in the superblocks, where md erases it: guards against a replay over md's writes.

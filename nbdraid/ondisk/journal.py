@@ -23,19 +23,23 @@ _FIXED_BYTES = _FRAME.size + _HEADER.size
 
 
 class Entry(NamedTuple):
+    """One journalled write to a member's data area."""
+
     offset: int  # from the member's data start
     length: int
     parts: Sequence[Buffer] | None  # None: zeroes
 
 
 class Record(NamedTuple):
+    """One member's share of a group of writes that are committed together."""
+
     sequence: int
-    participants: tuple[int, ...]  # md's device numbers of all who have a share of this group
+    participants: tuple[int, ...]  # md's device numbers of the members that log this group
     entries: Sequence[Entry]
 
 
 def entry_bytes(length: int, *, is_data: bool) -> int:
-    return _ENTRY.size + length * is_data
+    return _ENTRY.size + length if is_data else _ENTRY.size
 
 
 def record_bytes(participants: int, entries_bytes: int) -> int:

@@ -20,6 +20,8 @@ _ALIGNMENT_BYTES = 1 << 20
 
 @dataclass(frozen=True)
 class OverlayHeader:
+    """Says which array, in which state, an overlay file holds changes to."""
+
     array_uuid: bytes
     state: bytes  # a digest: guards against laying old changes over an array that has moved on
     size_bytes: int

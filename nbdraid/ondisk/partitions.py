@@ -27,6 +27,8 @@ _LOGICAL_RECORDS_MAX = 256
 
 @dataclass(frozen=True)
 class Partition:
+    """One entry of a partition table, in bytes."""
+
     number: int  # as Linux counts: logical partitions start at 5
     offset_bytes: int
     size_bytes: int  # as recorded, so it can run past the end of a truncated image
@@ -36,6 +38,8 @@ class Partition:
 
 @dataclass(frozen=True)
 class PartitionTable:
+    """A disk's partitions, and whatever was wrong with their table."""
+
     kind: Literal["gpt", "mbr"]
     sector_bytes: int
     partitions: tuple[Partition, ...]
@@ -43,6 +47,8 @@ class PartitionTable:
 
 
 class _MbrEntry(NamedTuple):
+    """An entry of an MBR or an extended boot record, as stored."""
+
     boot_flag: int
     type: int
     first: int
@@ -50,6 +56,8 @@ class _MbrEntry(NamedTuple):
 
 
 class _GptHeader(NamedTuple):
+    """The fields of a primary or backup GPT header."""
+
     signature: bytes
     header_bytes: int
     header_crc: int

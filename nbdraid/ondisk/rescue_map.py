@@ -19,6 +19,8 @@ _OFFSET_MAX = (1 << 63) - 1
 
 @dataclass(frozen=True)
 class RescueMap:
+    """The ranges of a disk that ddrescue copied into its image."""
+
     rescued: RangeSet
     size_bytes: int  # of the source disk; 0 if ddrescue did not know it
 

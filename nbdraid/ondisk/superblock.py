@@ -47,6 +47,8 @@ FEATURES_KNOWN = FEATURES_MD | FEATURE_PRIVATE_LAYOUT
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Superblock:
+    """One member's md superblock, decoded."""
+
     version: str = "1.2"
     features: int = 0
     array_uuid: bytes  # in the order that mdadm prints

@@ -7,6 +7,8 @@ Buffers are contiguous and of one length, at any alignment; sources may be read-
 may overlap each other, but an output overlaps nothing. A call that breaks these rules
 raises ValueError and writes nothing.
 
+`field` derives the algebra.
+
 The fastest backend that this machine has is used, unless NBDRAID_PARITY names another.
 """
 
@@ -32,6 +34,8 @@ __all__ = [
 
 
 class Backend(NamedTuple):
+    """One implementation of the parity operations: a C kernel, or plain Python."""
+
     combine: reference.Combine
     combine_pair: reference.CombinePair
     is_zero: Callable[[reference.Bytes], bool]

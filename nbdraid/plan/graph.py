@@ -15,6 +15,8 @@ from typing import NamedTuple
 
 
 class Read(NamedTuple):
+    """Read a cell into a register."""
+
     cell: int
     register: int
 
@@ -28,10 +30,12 @@ class Compute(NamedTuple):
 
 
 class Commit(NamedTuple):
-    pass
+    """The point of no return: after a failure, plan again before it and finish after it."""
 
 
 class Write(NamedTuple):
+    """Write a register to a cell."""
+
     cell: int
     register: int
 
@@ -41,6 +45,8 @@ Step = Read | Compute | Commit | Write
 
 @dataclass(frozen=True)
 class Graph:
+    """The steps of one operation on one stripe, and the order that they must keep."""
+
     name: str
     steps: tuple[Step, ...]
     edges: frozenset[tuple[int, int]]  # (i, j): steps[i] ends before steps[j] starts

@@ -8,7 +8,7 @@ that is neither erased nor abandoned agrees with the code.
 """
 
 from nbdraid.layout import Code, recoverable
-from nbdraid.layout.algebra import Span, basis_vector, pack, terms
+from nbdraid.layout.algebra import LinearSpan, basis_vector, pack, terms
 from nbdraid.plan.graph import Commit, Compute, Graph, Read, Step, Write
 from nbdraid.plan.sources import Recipe, Sources, cells_read
 
@@ -89,7 +89,7 @@ def plan_write(
     """
     erased = failed | unreadable
     sources = Sources(code, erased)
-    mask = pack(0xFF * (unit in units) for unit in range(len(code[0])))
+    mask = pack(0xFF if unit in units else 0 for unit in range(len(code[0])))
     outdated = {cell for cell, row in enumerate(sources.rows) if row & mask}
     abandons = frozenset(
         cell for cell in outdated - failed if sources.rows[cell] & ~mask not in sources.span
@@ -151,7 +151,7 @@ def plan_check(code: Code, erased: frozenset[int]) -> Graph:
     """
     data_units = len(code[0])
     builder = _Builder(data_units + len(code))
-    span = Span()
+    span = LinearSpan()
     for cell, row in enumerate(code):
         if cell in erased:
             continue

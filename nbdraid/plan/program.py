@@ -61,6 +61,8 @@ def _check_registers(graph: Graph, ancestors: list[int]) -> None:
         if isinstance(step, Read | Compute) and producers.setdefault(step.register, index) != index:
             raise ValueError(f"{graph.name}: register {step.register} is assigned twice")
     for index, step in enumerate(graph.steps):
-        for source in step.sources if isinstance(step, Compute) else ():
+        if not isinstance(step, Compute):
+            continue
+        for source in step.sources:
             if source in producers and not ancestors[index] >> producers[source] & 1:
                 raise ValueError(f"{graph.name}: {step} may start before register {source} is set")

@@ -1,20 +1,26 @@
-"""How the engine locks and how it meets errors. The executor and the model checker share these."""
+"""The rules for locking and for I/O errors, shared by the executor and the model checker."""
 
 from enum import Enum
 
 
 class Operation(Enum):
+    """What is done to a stripe. It decides which lock is taken."""
+
     READ = "read"
     WRITE = "write"
     RESTORE = "restore"  # rebuild, resync, or the write-back of an unreadable range
 
 
 class Fault(Enum):
+    """How much of a member an I/O error affects."""
+
     UNREADABLE = "unreadable"  # one range of a member that is otherwise well
     MEMBER = "member"
 
 
 class Reaction(Enum):
+    """What the executor does after a fault."""
+
     ERASE_AND_REPLAN = "erase and replan"  # keep the lock; plan again without reading that cell
     FAIL_AND_RETRY = "fail and retry"  # unlock; wait for the failure's record; start again
     FAIL_AND_FINISH = "fail and finish"  # do the other writes; unlock; wait for the record

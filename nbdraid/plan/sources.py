@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 from nbdraid.layout import Code
-from nbdraid.layout.algebra import Span, pack
+from nbdraid.layout.algebra import LinearSpan, pack
 
 Recipe = dict[int, int]  # the coefficient of each cell that is read
 
@@ -55,8 +55,8 @@ class Sources:
             for target, recipe in zip(targets, best, strict=True)
         ]
 
-    def _span(self, cells: Sequence[int]) -> Span:
-        return Span((cell, self.rows[cell]) for cell in cells)
+    def _span(self, cells: Sequence[int]) -> LinearSpan:
+        return LinearSpan((cell, self.rows[cell]) for cell in cells)
 
 
 def cells_read(recipes: Sequence[Recipe]) -> set[int]:

@@ -10,11 +10,9 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from nbdraid.reliability.limits import STATES_MAX, TooLargeError, analysis_extra
+from nbdraid.reliability.limits import STATES_MAX, TooLargeError
 
 State = TypeVar("State", bound=Hashable)
-
-ELIMINATION_STEPS_MAX = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -60,18 +58,6 @@ def explore(
         chain.rates.append(row)
         chain.loss_rates.append(loss_rate)
     return chain
-
-
-def mean_hours_to_loss(chain: Chain) -> float:
-    bandwidth = max(
-        (abs(target - source) for source, row in enumerate(chain.rates) for target in row),
-        default=0,
-    )
-    if len(chain) * bandwidth**2 <= ELIMINATION_STEPS_MAX:
-        return mean_hours_by_elimination(chain)
-    with analysis_extra(f"a model of {len(chain):,} states"):
-        from nbdraid.reliability.sparse import mean_hours_by_renewal
-    return mean_hours_by_renewal(chain)
 
 
 def mean_hours_by_elimination(chain: Chain) -> float:

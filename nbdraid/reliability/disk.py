@@ -14,6 +14,8 @@ STAGES_MAX = 3  # each further stage multiplies the states of a group, and chang
 
 @dataclass(frozen=True)
 class Weibull:
+    """The distribution of a time to failure, repair or scrub."""
+
     shape: float  # 1 is the exponential distribution
     scale_hours: float
     offset_hours: float = 0.0
@@ -46,6 +48,8 @@ class BurnIn:
 
 @dataclass(frozen=True)
 class Disk:
+    """How one disk fails and is repaired."""
+
     life: Weibull | BurnIn
     repair: Weibull
     latent_error_rate: float = 0.0
@@ -54,14 +58,16 @@ class Disk:
 
 
 class Condition(Enum):
+    """What a disk can contribute to its array in a given phase."""
+
     UP = "up"
     LATENT = "up, with a sector that cannot be read"
     DOWN = "down"
 
 
 @dataclass(frozen=True)
-class Member:
-    """Phase 0 is a new disk, and the first DOWN phase is the start of a repair."""
+class MemberChain:
+    """One disk as a Markov chain. Phase 0 is a new disk; the first DOWN phase starts a repair."""
 
     conditions: tuple[Condition, ...]  # of each phase
     moves: tuple[tuple[tuple[int, float], ...], ...]  # from each phase: (target, rate)
@@ -71,7 +77,7 @@ class Member:
         return [phase for phase, found in enumerate(self.conditions) if found is condition]
 
 
-def member_of(disk: Disk) -> Member:
+def member_of(disk: Disk) -> MemberChain:
     """Lay out the phases: each age has a clean one and its scrub stages; then come the repairs."""
     life = disk.life
     if isinstance(life, BurnIn):
@@ -102,4 +108,4 @@ def member_of(disk: Disk) -> Member:
         following = down + stage if stage < repair_stages else 0
         conditions.append(Condition.DOWN)
         moves.append(((following, repair_stages / disk.repair.mean_hours),))
-    return Member(tuple(conditions), tuple(moves), disk.hard_errors_per_read)
+    return MemberChain(tuple(conditions), tuple(moves), disk.hard_errors_per_read)

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Set
 from functools import cache
 
 from nbdraid.reliability.chain import Chain, explore
-from nbdraid.reliability.disk import LOST, Condition, Member
+from nbdraid.reliability.disk import LOST, Condition, MemberChain
 from nbdraid.reliability.limits import STATES_MAX, TooLargeError
 from nbdraid.reliability.redundancy import Redundancy
 from nbdraid.reliability.symmetry import Block, BlockState, block_of
@@ -23,7 +23,7 @@ Move = tuple[BlockState | None, float, bool]  # to where, at what rate, and whet
 
 def group_chain(
     redundancy: Redundancy,
-    member: Member,
+    member: MemberChain,
     *,
     serial_repair: bool = False,
     down: Set[int] = frozenset(),
@@ -45,7 +45,8 @@ def group_chain(
     start = []
     for slots, piece in pieces:
         kind = kinds.index(piece)
-        start.append((kind, blocks[kind].state([failed_phase * (slot in down) for slot in slots])))
+        phases = [failed_phase if slot in down else 0 for slot in slots]
+        start.append((kind, blocks[kind].state(phases)))
 
     def block_moves(kind: int, state: BlockState) -> list[Move]:
         return list(_block_moves(blocks[kind], member, state))
@@ -67,7 +68,7 @@ def group_chain(
     return explore(tuple(sorted(start)), moves, states_max)
 
 
-def _block_moves(block: Block, member: Member, state: BlockState) -> Iterator[Move]:
+def _block_moves(block: Block, member: MemberChain, state: BlockState) -> Iterator[Move]:
     for place, phase, count in block.occupied(state):
         repairing = member.conditions[phase] is Condition.DOWN
         for target, rate in member.moves[phase]:
@@ -81,7 +82,7 @@ def _block_moves(block: Block, member: Member, state: BlockState) -> Iterator[Mo
 
 
 def averaged_chain(
-    redundancy: Redundancy, member: Member, *, serial_repair: bool = False, down_count: int = 0
+    redundancy: Redundancy, member: MemberChain, *, serial_repair: bool = False, down_count: int = 0
 ) -> Chain:
     """Build the chain that knows how many members are down, but not which.
 

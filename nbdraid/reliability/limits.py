@@ -16,6 +16,8 @@ HOURS_MAX = 1e12
 
 
 class TooLargeError(OperatorError):
+    """The model would take too much time or memory to solve."""
+
     def __init__(self, cause: str, action: str = "") -> None:
         super().__init__(
             "the model is too large to solve",

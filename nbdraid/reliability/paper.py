@@ -6,10 +6,11 @@ Invariant: every rate here is printed in the paper, or marked as assumed. None i
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from nbdraid.reliability.chain import Chain, mean_hours_to_loss
+from nbdraid.reliability.chain import Chain
 from nbdraid.reliability.disk import LOST, BurnIn, Disk, Weibull, member_of
 from nbdraid.reliability.group import averaged_chain, group_chain
 from nbdraid.reliability.limits import HOURS_PER_YEAR, analysis_extra
+from nbdraid.reliability.mttdl import mean_hours_to_loss
 from nbdraid.reliability.redundancy import Redundancy, Rule
 from nbdraid.reliability.scenario import Scenario
 from nbdraid.reliability.solution import Model, Solution
@@ -50,6 +51,8 @@ TABLE_8_MARKOV = (2.27, 4.52, 6.77, 9.00, 11.24, 13.47, 15.70, 17.94, 20.17, 22.
 
 @dataclass(frozen=True)
 class Value:
+    """One figure from the paper, beside the one computed here."""
+
     case: str
     paper: float | None  # None where the paper only draws it
     ours: float

@@ -30,6 +30,8 @@ class Rule:
 
 @dataclass(frozen=True)
 class Redundancy:
+    """Which sets of failed members lose data, as a set of rules."""
+
     members: int
     rules: frozenset[Rule]
 

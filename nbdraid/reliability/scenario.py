@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from nbdraid.errors import OperatorError
 from nbdraid.reliability.chain import Chain
-from nbdraid.reliability.disk import Disk, Member, Weibull, member_of
+from nbdraid.reliability.disk import Disk, MemberChain, Weibull, member_of
 from nbdraid.reliability.group import averaged_chain, group_chain
 from nbdraid.reliability.limits import (
     HOURS_PER_YEAR,
@@ -30,6 +30,8 @@ PATTERNED_STATES_MAX = 5_000  # each state costs a search through the renamings
 
 @dataclass(frozen=True)
 class Scenario:
+    """A question to answer: an array's redundancy, its disks and its repair policy."""
+
     redundancy: Redundancy
     disk: Disk
     serial_repair: bool = False
@@ -61,7 +63,7 @@ def build_model(scenario: Scenario) -> Model:
     )
 
 
-def _parts(scenario: Scenario, member: Member) -> tuple[Parts, bool]:
+def _parts(scenario: Scenario, member: MemberChain) -> tuple[Parts, bool]:
     """Return independent chains with their counts, and whether they are only an average."""
     redundancy = scenario.redundancy
     with suppress(TooLargeError):
@@ -81,7 +83,7 @@ def _parts(scenario: Scenario, member: Member) -> tuple[Parts, bool]:
     return [(chain, 1)], True
 
 
-def _whole(scenario: Scenario, member: Member, states_max: int) -> Parts:
+def _whole(scenario: Scenario, member: MemberChain, states_max: int) -> Parts:
     chain = group_chain(
         scenario.redundancy,
         member,
@@ -92,7 +94,7 @@ def _whole(scenario: Scenario, member: Member, states_max: int) -> Parts:
     return [(chain, 1)]
 
 
-def _exact(scenario: Scenario, member: Member, states_max: int) -> Parts:
+def _exact(scenario: Scenario, member: MemberChain, states_max: int) -> Parts:
     """Blocks that share no rule are independent, unless they queue for repair."""
     if scenario.serial_repair:
         return _whole(scenario, member, states_max)

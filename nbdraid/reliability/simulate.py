@@ -32,6 +32,8 @@ Z_95 = 1.959964
 
 @dataclass(frozen=True)
 class Estimate:
+    """A simulated chance of data loss by a given time."""
+
     hours: float
     mean: float
     standard_error: float
@@ -96,6 +98,8 @@ def simulate(
 
 
 class _Simulation:
+    """A Monte Carlo run of one scenario, over many histories at once."""
+
     def __init__(
         self,
         scenario: Scenario,

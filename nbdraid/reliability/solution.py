@@ -9,13 +9,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from nbdraid.errors import OperatorError
-from nbdraid.reliability.chain import Chain, mean_hours_to_loss
+from nbdraid.reliability.chain import Chain
 from nbdraid.reliability.limits import (
     HOURS_PER_YEAR,
     STATES_DENSE_MAX,
     STATES_PLAIN_PYTHON_MAX,
     analysis_extra,
 )
+from nbdraid.reliability.mttdl import mean_hours_to_loss
 from nbdraid.reliability.transient import Ladder
 
 MEAN_HOURS_MAX = 1e250
@@ -24,6 +25,8 @@ HORIZON_HOURS_MIN = 5.0 * HOURS_PER_YEAR
 
 @dataclass(frozen=True)
 class Model:
+    """Independent Markov chains. Data is lost when any one of them reaches loss."""
+
     parts: tuple[tuple[Chain, int], ...]  # each chain, and how many copies of it run
     start_hazard: float = 0.0  # of loss at time 0; infinite if the data is already lost
     approximations: tuple[str, ...] = ()
@@ -38,6 +41,8 @@ class Model:
 
 
 class Solution:
+    """A solved model: its chance of data loss over time, and its mean time to loss."""
+
     def __init__(self, model: Model, horizon_hours: float = HORIZON_HOURS_MIN) -> None:
         """Solve the model. Only chains too large for dense matrices depend on the horizon."""
         self._start_hazard = model.start_hazard

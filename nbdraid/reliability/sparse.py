@@ -85,7 +85,7 @@ class Uniformized:
         exit_rates = np.array(chain.exit_rates())
         self._rate = float(exit_rates.max())
         step = ((_inflow(chain) + sparse.diags(self._rate - exit_rates)) / self._rate).tocsr()
-        self._intact, self._lost = self._walk(
+        self._intact, self._lost = self._step_to_horizon(
             step, np.array(chain.loss_rates) / self._rate, horizon_hours
         )
         self._horizon_hours = horizon_hours
@@ -123,7 +123,9 @@ class Uniformized:
         weights = np.exp(logs - logs.max())
         return first, weights / weights.sum()
 
-    def _walk(self, step: Any, loss_chances: Floats, hours: float) -> tuple[Floats, Floats]:
+    def _step_to_horizon(
+        self, step: Any, loss_chances: Floats, hours: float
+    ) -> tuple[Floats, Floats]:
         steps = self._window(hours)[1]
         steps_max = int(PRODUCTS_MAX / (step.nnz + STEP_OVERHEAD_PRODUCTS))
         if steps > steps_max:

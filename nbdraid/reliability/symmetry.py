@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from operator import itemgetter
 
-from nbdraid.reliability.disk import Condition, Member
+from nbdraid.reliability.disk import Condition, MemberChain
 from nbdraid.reliability.limits import TooLargeError
 from nbdraid.reliability.redundancy import Redundancy, Rule
 
@@ -25,7 +25,7 @@ SEARCH_STEPS_MAX = 20_000
 class CountedBlock:
     """Members under one rule are all alike: a state counts the members in each phase."""
 
-    def __init__(self, redundancy: Redundancy, member: Member) -> None:
+    def __init__(self, redundancy: Redundancy, member: MemberChain) -> None:
         self._members = redundancy.members
         self._tolerates = redundancy.tolerates
         self._phases = len(member.conditions)
@@ -66,7 +66,7 @@ class CountedBlock:
 class PatternedBlock:
     """Members under overlapping rules: a state is each one's phase, under the least renaming."""
 
-    def __init__(self, redundancy: Redundancy, member: Member) -> None:
+    def __init__(self, redundancy: Redundancy, member: MemberChain) -> None:
         self._redundancy = redundancy
         self._conditions = member.conditions
         self._renamings = [itemgetter(*renaming) for renaming in renamings(redundancy)]
@@ -105,7 +105,7 @@ class PatternedBlock:
 Block = CountedBlock | PatternedBlock
 
 
-def block_of(redundancy: Redundancy, member: Member) -> Block:
+def block_of(redundancy: Redundancy, member: MemberChain) -> Block:
     if len(redundancy.rules) == 1:
         return CountedBlock(redundancy, member)
     if redundancy.members > PATTERNED_MEMBERS_MAX:

@@ -6,19 +6,21 @@ level 0, where a recovered disk holds zeroes.
 
 from collections.abc import AsyncIterator, Callable
 
-from nbdraid.sim.disk import Access, CountingDisk
+from nbdraid.sim.disk import CountingDisk, DiskAccess
 from nbdraid.sim.section import REQUEST_BLOCKS, Section
 from nbdraid.sim.shape import Shape
 
 
 class SimulatedArray:
+    """The array that raidsim replays a trace on. It counts each disk's accesses."""
+
     def __init__(self, shape: Shape, log: Callable[[str], object] | None = None) -> None:
         """`log` is given a line for each thing that happens to a disk."""
         self.shape = shape
         self.unreadable_blocks = self.failed_writes = 0
         self._log = log
         # Logged outside the engine, which would blame a disk for a closed pipe.
-        self._accesses: list[Access] | None = [] if log else None
+        self._accesses: list[DiskAccess] | None = [] if log else None
         self.disks = [self._new_disk(number) for number in range(shape.disks)]
         rows, rest = divmod(shape.disk_blocks, shape.strip_blocks)
         self._sections = [Section(shape, self.disks, shape.strip_blocks, range(rows))]

@@ -18,7 +18,9 @@ PAGE_BYTES = 16 * WORD.size  # small, so that scattered writes cost little
 _ZERO_PAGE = bytes(PAGE_BYTES)
 
 
-class Access(NamedTuple):
+class DiskAccess(NamedTuple):
+    """One operation on consecutive blocks of a disk, for the log."""
+
     verb: str
     disk: int
     blocks: range
@@ -29,7 +31,9 @@ def pages_of(offset: int, length: int) -> range:
 
 
 class CountingDisk(Disk):
-    def __init__(self, number: int, blocks: int, accesses: list[Access] | None) -> None:
+    """A disk in memory that counts the blocks read and written."""
+
+    def __init__(self, number: int, blocks: int, accesses: list[DiskAccess] | None) -> None:
         self.number = number
         self.name = f"disk {number}"
         self.size_bytes = blocks * WORD.size
@@ -79,5 +83,5 @@ class CountingDisk(Disk):
         assert self.is_working and 0 <= offset <= self.size_bytes - length
         if self._accesses is not None:
             blocks = range(offset // WORD.size, (offset + length) // WORD.size)
-            self._accesses.append(Access(verb, self.number, blocks))
+            self._accesses.append(DiskAccess(verb, self.number, blocks))
         return length // WORD.size

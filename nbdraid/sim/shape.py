@@ -15,6 +15,8 @@ _LAYOUT_NAMES = {"5": "right-asymmetric", "6": "right-asymmetric"}
 
 @dataclass(frozen=True)
 class Shape:
+    """The geometry given on raidsim's command line. `strip` and `size` count blocks."""
+
     level: str
     strip: int
     disks: int

@@ -27,6 +27,8 @@ _TIDY = str.maketrans({"\ufeff": None, "\u200b": None, "\x1a": None, "\u2212": "
 
 
 class Command(NamedTuple):
+    """One parsed line of a trace."""
+
     line: int
     verb: str
     numbers: tuple[int, ...]
@@ -80,7 +82,7 @@ def _parse(line: int, words: list[str], disks: int) -> Command:
     fields = FIELDS[verb]
     usage = f"write it as: {' '.join([verb, *fields])}"
     if len(words) - 1 != len(fields):
-        wanted = f"{len(fields)} number{'s' * (len(fields) != 1)}"
+        wanted = "1 number" if len(fields) == 1 else f"{len(fields)} numbers"
         raise bad_line(line, f"{verb} takes {wanted}, not {len(words) - 1}", usage)
     numbers = []
     for field, word in zip(fields, words[1:], strict=True):
@@ -102,7 +104,7 @@ def _parse(line: int, words: list[str], disks: int) -> Command:
 
 
 def _quoted(word: str) -> str:
-    return ascii(word[:40]) + "..." * (len(word) > 40)
+    return ascii(word[:40]) + "..." if len(word) > 40 else ascii(word)
 
 
 class _Rewound(io.RawIOBase):

@@ -29,7 +29,8 @@ def shipped_designs(level: str, members: int | None = None, layout: str = "") ->
     members = usual_members(level) if members is None else members
     title = f"{'RAID ' if level.isdigit() else ''}{level} on {members} members"
     designs: dict[Code, Design] = {}
-    for name in [default_layout(level), *layout_names(level)] if layout == "all" else [layout]:
+    names = [default_layout(level), *layout_names(level)] if layout == "all" else [layout]
+    for name in names:
         built = build_layout(level, members, chunk_bytes=4096, member_bytes=1 << 20, name=name)
         for stripe, placement in enumerate(built.placements):
             if placement.code not in designs:

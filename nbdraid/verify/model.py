@@ -15,13 +15,13 @@ from nbdraid.verify.design import Cells, Design, check_well_formed
 from nbdraid.verify.state import (
     NO_CELLS,
     Event,
-    Kind,
+    EventKind,
     Losses,
+    OperationState,
     Property,
-    Request,
-    Run,
     Schedule,
-    State,
+    StripeRequest,
+    StripeState,
     Violation,
     indices,
     junk_value,
@@ -30,13 +30,15 @@ from nbdraid.verify.state import (
 )
 
 
-class Model:
+class StripeModel:
+    """The transition system of one stripe: its first state, and the moves from each."""
+
     def __init__(self, design: Design, faults: int) -> None:
         """`faults` bounds the cells that are failed, unbuilt or unreadable at any one time."""
         self.design, self.faults = design, faults
-        self._schedules: dict[tuple[Request, Cells, Cells], Schedule | None] = {}
+        self._schedules: dict[tuple[StripeRequest, Cells, Cells], Schedule | None] = {}
 
-    def initial(self, requests: tuple[Request, ...]) -> State:
+    def initial(self, requests: tuple[StripeRequest, ...]) -> StripeState:
         design = self.design
         unbuilt = NO_CELLS.union(*(request.cells for request in requests if request.is_rebuild))
         stored = tuple(
@@ -44,9 +46,11 @@ class Model:
             for cell, row in enumerate(design.code)
         )
         plain = tuple(old_value(unit) for unit in range(design.units))
-        return State(stored, plain, Losses(unbuilt=unbuilt), tuple(map(Run, requests)))
+        return StripeState(
+            stored, plain, Losses(unbuilt=unbuilt), tuple(map(OperationState, requests))
+        )
 
-    def progress(self, state: State) -> Iterator["Move"]:
+    def progress(self, state: StripeState) -> Iterator["Move"]:
         """Yield the moves that need no new fault."""
         for actor, run in enumerate(state.runs):
             if run.schedule:
@@ -55,13 +59,14 @@ class Model:
             elif run.request and self._can_lock(state, run.request):
                 yield Move(self, state, Move.start, actor)
 
-    def errors_and_stalls(self, state: State) -> Iterator["Move"]:
+    def errors_and_stalls(self, state: StripeState) -> Iterator["Move"]:
         """Yield the moves that begin with a new fault."""
         losses, kinds = state.losses, self.design.fault_kinds
         faulty = losses.failed | losses.unbuilt | losses.unreadable
         has_room = len(faulty) < self.faults
         if Fault.MEMBER in kinds and any(run.request for run in state.runs):
-            for cell in range(len(state.stored)) if has_room else sorted(faulty):
+            may_fail = range(len(state.stored)) if has_room else sorted(faulty)
+            for cell in may_fail:
                 if cell not in losses.failed:
                     yield Move(self, state, Move.fail, cell)
         for actor, run in enumerate(state.runs):
@@ -71,7 +76,7 @@ class Model:
                     if isinstance(step, Read) and step.cell not in faulty:
                         yield Move(self, state, Move.decay, actor, index, step.cell)
 
-    def schedule(self, request: Request, failed: Cells, unreadable: Cells) -> Schedule | None:
+    def schedule(self, request: StripeRequest, failed: Cells, unreadable: Cells) -> Schedule | None:
         key = request, failed, unreadable
         if key not in self._schedules:
             graph = self._graph(request, failed, unreadable)
@@ -81,7 +86,7 @@ class Model:
             self._schedules[key] = Schedule(graph, self.design.units) if graph else None
         return self._schedules[key]
 
-    def _graph(self, request: Request, failed: Cells, unreadable: Cells) -> Graph | None:
+    def _graph(self, request: StripeRequest, failed: Cells, unreadable: Cells) -> Graph | None:
         if request.operation is Operation.READ:
             return self.design.read(request.cells, failed | unreadable)
         if request.operation is Operation.WRITE:
@@ -90,7 +95,7 @@ class Model:
         targets = restorable(self.design.code, request.cells, erased)
         return self.design.restore(targets, erased) if targets else None
 
-    def _can_lock(self, state: State, request: Request) -> bool:
+    def _can_lock(self, state: StripeState, request: StripeRequest) -> bool:
         design = self.design
         return not any(
             design.locks_conflict(
@@ -115,7 +120,9 @@ class Move:
         "violation",
     )
 
-    def __init__(self, model: Model, state: State, action: Callable[..., None], *args: int) -> None:
+    def __init__(
+        self, model: StripeModel, state: StripeState, action: Callable[..., None], *args: int
+    ) -> None:
         self._model, self._design = model, model.design
         self._stored, self._plain, self._losses, runs = state
         self._runs = list(runs)
@@ -127,13 +134,13 @@ class Move:
             self.violation = violation
 
     @property
-    def state(self) -> State:
-        return State(self._stored, self._plain, self._losses, tuple(self._runs))
+    def state(self) -> StripeState:
+        return StripeState(self._stored, self._plain, self._losses, tuple(self._runs))
 
     def start(self, actor: int) -> None:
         run = self._runs[actor]
         assert run.request is not None
-        self.events.append(Event(Kind.START, actor, request=run.request))
+        self.events.append(Event(EventKind.START, actor, request=run.request))
         if run.request.operation is Operation.READ and not run.seen:
             self._runs[actor] = run._replace(seen=self._plain)
         elif run.request.operation is Operation.RESTORE:
@@ -147,12 +154,12 @@ class Move:
         self._settle(actor)
 
     def decay(self, actor: int, index: int, cell: int) -> None:
-        self.events.append(Event(Kind.DECAY, cell=cell))
+        self.events.append(Event(EventKind.DECAY, cell=cell))
         self._losses = self._losses._replace(unreadable=self._losses.unreadable | {cell})
         self.step(actor, index)
 
     def fail(self, cell: int) -> None:
-        self.events.append(Event(Kind.FAIL, cell=cell))
+        self.events.append(Event(EventKind.FAIL, cell=cell))
         gone, (failed, unbuilt, unreadable, abandoned) = {cell}, self._losses
         self._losses = Losses(failed | gone, unbuilt - gone, unreadable - gone, abandoned - gone)
         self._stored = (*self._stored[:cell], 0, *self._stored[cell + 1 :])
@@ -180,23 +187,24 @@ class Move:
         if schedule is None:
             self._refuse(actor, request)
             return False
-        self.events.append(Event(Kind.PLAN, actor, request=request, graph=schedule.graph))
+        self.events.append(Event(EventKind.PLAN, actor, request=request, graph=schedule.graph))
         registers: list[int | None] = [None] * schedule.registers
-        for unit in request.cells if request.operation is Operation.WRITE else ():
-            registers[unit] = new_value(self._design.units, actor, unit)
-        self._runs[actor] = Run(run.request, schedule, 0, 0, tuple(registers), *run[5:])
+        if request.operation is Operation.WRITE:
+            for unit in request.cells:
+                registers[unit] = new_value(self._design.units, actor, unit)
+        self._runs[actor] = OperationState(run.request, schedule, 0, 0, tuple(registers), *run[5:])
         return True
 
-    def _refuse(self, actor: int, request: Request) -> None:
+    def _refuse(self, actor: int, request: StripeRequest) -> None:
         if request.operation is Operation.RESTORE and self._runs[actor].is_disturbed:
             return self._retry(actor)  # a restore that can do nothing still goes by the commit
-        self.events.append(Event(Kind.REFUSE, actor, request=request))
+        self.events.append(Event(EventKind.REFUSE, actor, request=request))
         if request.cells and not request.is_write_back:
             self._check_excused("there is no graph for the request")
         if request.is_rebuild and request.cells:
             marked = self._losses.abandoned | request.cells | self._runs[actor].erased
             self._losses = self._losses._replace(abandoned=marked - self._losses.failed)
-        self._end(actor, Run(None, torn=self._runs[actor].torn))
+        self._end(actor, OperationState(None, torn=self._runs[actor].torn))
 
     def _check_excused(self, complaint: str) -> None:
         if len(self._losses.cells) <= self._design.tolerance:
@@ -213,7 +221,7 @@ class Move:
         elif isinstance(step, Compute):
             value = properties.combination(_operands(run, step.sources), step.coefficients)
             registers = (*registers[: step.register], value, *registers[step.register + 1 :])
-            self.events.append(Event(Kind.COMPUTE, actor, None, (value,)))
+            self.events.append(Event(EventKind.COMPUTE, actor, None, (value,)))
         elif step.cell in self._losses.failed:
             return self._meet(actor, index, step, Fault.MEMBER)
         elif isinstance(step, Write):
@@ -224,20 +232,20 @@ class Move:
         else:
             value = self._stored[step.cell]
             registers = (*registers[: step.register], value, *registers[step.register + 1 :])
-            self.events.append(Event(Kind.READ, actor, step.cell, (value,)))
+            self.events.append(Event(EventKind.READ, actor, step.cell, (value,)))
         request, schedule, done, stuck, _, erased, is_disturbed, _, seen = run
-        self._runs[actor] = Run(
+        self._runs[actor] = OperationState(
             request, schedule, done | 1 << index, stuck, registers, erased, is_disturbed, torn, seen
         )
 
     def _commit(self, actor: int, abandons: Cells) -> None:
-        self.events.append(Event(Kind.COMMIT, actor))
+        self.events.append(Event(EventKind.COMMIT, actor))
         if abandons:
             self._check_excused("the graph abandons a cell")
             self._losses = self._losses._replace(abandoned=self._losses.abandoned | abandons)
 
     def _write(self, actor: int, cell: int, value: int) -> None:
-        self.events.append(Event(Kind.WRITE, actor, cell, (value,)))
+        self.events.append(Event(EventKind.WRITE, actor, cell, (value,)))
         self._stored = (*self._stored[:cell], value, *self._stored[cell + 1 :])
         failed, unbuilt, unreadable, abandoned = self._losses
         if cell in unreadable or cell in abandoned:
@@ -246,7 +254,7 @@ class Move:
     def _meet(self, actor: int, index: int, step: Read | Write, fault: Fault) -> None:
         run = self._runs[actor]
         assert run.schedule is not None
-        kind = Kind.READ_ERROR if isinstance(step, Read) else Kind.WRITE_ERROR
+        kind = EventKind.READ_ERROR if isinstance(step, Read) else EventKind.WRITE_ERROR
         self.events.append(Event(kind, actor, step.cell))
         reaction = self._design.react(fault, committed=bool(run.done & run.schedule.commits))
         if reaction is Reaction.FAIL_AND_RETRY:
@@ -273,9 +281,9 @@ class Move:
     def _retry(self, actor: int) -> None:
         run = self._runs[actor]
         assert run.request is not None
-        self.events.append(Event(Kind.RETRY, actor))
+        self.events.append(Event(EventKind.RETRY, actor))
         erased = run.erased if run.request.is_write_back else NO_CELLS
-        self._runs[actor] = Run(run.request, erased=erased, torn=run.torn, seen=run.seen)
+        self._runs[actor] = OperationState(run.request, erased=erased, torn=run.torn, seen=run.seen)
         properties.check_at_rest(self._design, self.state)
 
     def _finish(self, actor: int, schedule: Schedule) -> None:
@@ -283,7 +291,7 @@ class Move:
         request = run.request
         assert request is not None
         results = [run.registers[unit] or 0 for unit in sorted(request.cells) if run.seen]
-        self.events.append(Event(Kind.FINISH, actor, None, tuple(results), request))
+        self.events.append(Event(EventKind.FINISH, actor, None, tuple(results), request))
         if request.operation is Operation.READ:
             properties.check_read(self._design, self.state, actor, run.registers)
         elif request.operation is Operation.WRITE:
@@ -293,9 +301,11 @@ class Move:
             )
         damaged = run.erased - {step.cell for step in schedule.steps if isinstance(step, Write)}
         is_mending = damaged and not request.is_write_back
-        self._end(actor, Run(Request(Operation.RESTORE, damaged) if is_mending else None))
+        self._end(
+            actor, OperationState(StripeRequest(Operation.RESTORE, damaged) if is_mending else None)
+        )
 
-    def _end(self, actor: int, after: Run) -> None:
+    def _end(self, actor: int, after: OperationState) -> None:
         request = self._runs[actor].request
         if request and request.is_rebuild:  # the cursor moves before the lock is released
             self._losses = self._losses._replace(unbuilt=self._losses.unbuilt - request.cells)
@@ -303,7 +313,7 @@ class Move:
         properties.check_at_rest(self._design, self.state)
 
 
-def _operands(run: Run, registers: tuple[int, ...]) -> tuple[int, ...]:
+def _operands(run: OperationState, registers: tuple[int, ...]) -> tuple[int, ...]:
     values = []
     for register in registers:
         if (value := run.registers[register]) is None:

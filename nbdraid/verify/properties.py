@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from functools import lru_cache
 
-from nbdraid.layout.algebra import Span, basis_vector, pack, scale
+from nbdraid.layout.algebra import LinearSpan, basis_vector, pack, scale
 from nbdraid.plan import Compute, Graph, Operation, Read
 from nbdraid.verify.design import Design, cell_names
-from nbdraid.verify.state import Property, Request, State, Violation, new_value
+from nbdraid.verify.state import Property, StripeRequest, StripeState, Violation, new_value
 from nbdraid.verify.story import describe_value
 
 
@@ -18,7 +18,7 @@ def combination(values: tuple[int, ...], coefficients: tuple[int, ...] | bytes) 
     return total
 
 
-def check_idempotent(graph: Graph, request: Request) -> None:
+def check_idempotent(graph: Graph, request: StripeRequest) -> None:
     """Doing a step again must change nothing, and a retry must find the client's data intact."""
     assigned = set(request.cells) if request.operation is Operation.WRITE else set()
     for step in graph.steps:
@@ -29,7 +29,9 @@ def check_idempotent(graph: Graph, request: Request) -> None:
             assigned.add(step.register)
 
 
-def check_read(design: Design, state: State, actor: int, results: Sequence[int | None]) -> None:
+def check_read(
+    design: Design, state: StripeState, actor: int, results: Sequence[int | None]
+) -> None:
     """A read returns the last write, or one that overlaps it in time."""
     run = state.runs[actor]
     assert run.request is not None
@@ -48,7 +50,7 @@ def check_read(design: Design, state: State, actor: int, results: Sequence[int |
             raise Violation(Property.REFINEMENT, reason)
 
 
-def check_at_rest(design: Design, state: State) -> None:
+def check_at_rest(design: Design, state: StripeState) -> None:
     """Check the stripe when an operation that could write lets go of it."""
     torn = [run for run in state.runs if run.torn]
     if not torn:
@@ -57,7 +59,7 @@ def check_at_rest(design: Design, state: State) -> None:
         _check_unharmed(design, state, set().union(*(run.torn for run in torn)))
 
 
-def _check_consistent(design: Design, state: State) -> None:
+def _check_consistent(design: Design, state: StripeState) -> None:
     """Every usable cell holds what the code says, so every way to reconstruct a unit agrees."""
     lost = state.losses.cells
     for cell, row in enumerate(design.code):
@@ -70,10 +72,10 @@ def _check_consistent(design: Design, state: State) -> None:
             )
 
 
-def _check_unharmed(design: Design, state: State, being_written: set[int]) -> None:
+def _check_unharmed(design: Design, state: StripeState, being_written: set[int]) -> None:
     """A graph that stopped part way must leave the units that it was not writing as they were."""
     lost = state.losses.cells
-    span = Span((cell, pack(row)) for cell, row in enumerate(design.code) if cell not in lost)
+    span = LinearSpan((cell, pack(row)) for cell, row in enumerate(design.code) if cell not in lost)
     for unit in range(design.units):
         recipe = span.express(basis_vector(unit))
         if unit in being_written or recipe is None:

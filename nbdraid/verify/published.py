@@ -27,6 +27,8 @@ def _graph(name: str, steps: Iterable[Step], order: Iterable[tuple[Step, Step]] 
 
 
 class _Published(Design):
+    """The assumptions that the designs from the literature share."""
+
     fault_kinds = (Fault.MEMBER,)
     is_concurrent = False
     is_interrupted = True

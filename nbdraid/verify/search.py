@@ -7,19 +7,28 @@ from itertools import chain, combinations_with_replacement, pairwise, product
 from nbdraid.errors import OperatorError
 from nbdraid.plan import Operation
 from nbdraid.verify.design import Cells, Design
-from nbdraid.verify.model import Model, Move
-from nbdraid.verify.state import Losses, Property, Request, Run, State, Violation
+from nbdraid.verify.model import Move, StripeModel
+from nbdraid.verify.state import (
+    Losses,
+    OperationState,
+    Property,
+    StripeRequest,
+    StripeState,
+    Violation,
+)
 from nbdraid.verify.story import Counterexample
 
 STATES_MAX = 1_000_000  # in one scenario; about a gigabyte
 NARROW_CELLS_MAX = 4
 
-Scenario = tuple[Request, ...]
-Remainder = tuple[Run, Losses]
+Scenario = tuple[StripeRequest, ...]
+Remainder = tuple[OperationState, Losses]
 
 
 @dataclass(frozen=True)
 class Result:
+    """The outcome of a search: how many states it saw, and a counterexample if any."""
+
     states: int
     counterexample: Counterexample | None
 
@@ -37,10 +46,10 @@ def verify(
     only requests for the first or the last unit, with one fault at a time.
     """
     faults = design.tolerance if faults is None else faults
-    searches = [(Model(design, faults), lone_requests(design, faults))]
+    searches = [(StripeModel(design, faults), lone_requests(design, faults))]
     if races and design.is_concurrent:
         is_complete = thorough or len(design.code) <= NARROW_CELLS_MAX
-        model = Model(design, faults if is_complete else min(faults, 1))
+        model = StripeModel(design, faults if is_complete else min(faults, 1))
         searches.append((model, racing_requests(model, is_complete=is_complete)))
     states, shortest = 0, None
     for model, scenarios in searches:
@@ -61,7 +70,7 @@ def lone_requests(design: Design, faults: int) -> list[Scenario]:
     return [(request,) for request in requests]
 
 
-def racing_requests(model: Model, *, is_complete: bool) -> list[Scenario]:
+def racing_requests(model: StripeModel, *, is_complete: bool) -> list[Scenario]:
     design = model.design
     shapes = design.shapes()
     if not is_complete:
@@ -77,16 +86,18 @@ def racing_requests(model: Model, *, is_complete: bool) -> list[Scenario]:
     return pairs
 
 
-def _rebuilds(design: Design) -> list[Request]:
+def _rebuilds(design: Design) -> list[StripeRequest]:
     cells = range(len(design.code))
-    return [Request(Operation.RESTORE, frozenset({cell}), is_rebuild=True) for cell in cells]
+    return [StripeRequest(Operation.RESTORE, frozenset({cell}), is_rebuild=True) for cell in cells]
 
 
-def _requests(shapes: list[Cells]) -> list[Request]:
-    return [Request(kind, units) for kind in (Operation.WRITE, Operation.READ) for units in shapes]
+def _requests(shapes: list[Cells]) -> list[StripeRequest]:
+    return [
+        StripeRequest(kind, units) for kind in (Operation.WRITE, Operation.READ) for units in shapes
+    ]
 
 
-def _remainder(state: State) -> Remainder | None:
+def _remainder(state: StripeState) -> Remainder | None:
     """If only a write-back is left, and it has yet to start, return all that it depends on.
 
     The stripe has just been found consistent. So its values are those of any other such state,
@@ -101,7 +112,7 @@ def _remainder(state: State) -> Remainder | None:
 class _Search:
     """States are numbered in the order that they are found."""
 
-    def __init__(self, model: Model, scenario: Scenario, proven: set[Remainder]) -> None:
+    def __init__(self, model: StripeModel, scenario: Scenario, proven: set[Remainder]) -> None:
         self._model, self._scenario, self._proven = model, scenario, proven
         self.states = [model.initial(scenario)]
         self._parents = [0]
@@ -186,6 +197,6 @@ class _Search:
             self._model.design, self._scenario, events, violation.broken, violation.reason
         )
 
-    def _move(self, before: State, after: State) -> Move:
+    def _move(self, before: StripeState, after: StripeState) -> Move:
         moves = chain(self._model.progress(before), self._model.errors_and_stalls(before))
         return next(move for move in moves if not move.violation and move.state == after)

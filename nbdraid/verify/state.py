@@ -18,6 +18,8 @@ NO_CELLS: Cells = frozenset()
 
 
 class Property(StrEnum):
+    """What the model checker proves of a design."""
+
     CONSISTENCY = "consistency"
     REFINEMENT = "refinement"
     TERMINATION = "termination"
@@ -25,12 +27,16 @@ class Property(StrEnum):
 
 
 class Violation(Exception):
+    """Raised when a state or a move breaks a property."""
+
     def __init__(self, broken: Property, reason: str) -> None:
         super().__init__(reason)
         self.broken, self.reason = broken, reason
 
 
-class Request(NamedTuple):
+class StripeRequest(NamedTuple):
+    """An operation that is asked of the stripe."""
+
     operation: Operation
     cells: Cells  # units, or for a restore the target cells
     is_rebuild: bool = False
@@ -40,7 +46,9 @@ class Request(NamedTuple):
         return self.operation is Operation.RESTORE and not self.is_rebuild
 
 
-class Kind(StrEnum):
+class EventKind(StrEnum):
+    """The kinds of event in a trace."""
+
     START = "start"  # takes the lock
     PLAN = "plan"
     REFUSE = "refuse"
@@ -57,11 +65,13 @@ class Kind(StrEnum):
 
 
 class Event(NamedTuple):
-    kind: Kind
+    """One step of a trace, with what is needed to print it."""
+
+    kind: EventKind
     actor: int | None = None  # the index of an operation; None for a fault
     cell: int | None = None
     values: tuple[int, ...] = ()
-    request: Request | None = None
+    request: StripeRequest | None = None
     graph: Graph | None = None
 
 
@@ -100,10 +110,10 @@ def indices(mask: int) -> tuple[int, ...]:
     return tuple(index for index in range(mask.bit_length()) if mask >> index & 1)
 
 
-class Run(NamedTuple):
+class OperationState(NamedTuple):
     """One operation. It holds the lock exactly while it has a schedule."""
 
-    request: Request | None  # None once it has ended
+    request: StripeRequest | None  # None once it has ended
     schedule: Schedule | None = None
     done: int = 0
     stuck: int = 0  # reads that met an unreadable sector
@@ -115,6 +125,8 @@ class Run(NamedTuple):
 
 
 class Losses(NamedTuple):
+    """The cells that cannot be read, by cause."""
+
     failed: Cells = NO_CELLS
     unbuilt: Cells = NO_CELLS  # on a new member, beyond the rebuild's cursor
     unreadable: Cells = NO_CELLS  # only a read finds these out, and a write mends them
@@ -125,11 +137,13 @@ class Losses(NamedTuple):
         return self.failed | self.unbuilt | self.unreadable | self.abandoned
 
 
-class State(NamedTuple):
+class StripeState(NamedTuple):
+    """One node of the search: the stripe, its faults, and the operations in progress."""
+
     stored: tuple[int, ...]  # by cell
     plain: tuple[int, ...]  # by unit: what a plain disk would hold
     losses: Losses
-    runs: tuple[Run, ...]
+    runs: tuple[OperationState, ...]
 
 
 def old_value(unit: int) -> int:

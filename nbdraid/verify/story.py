@@ -6,31 +6,33 @@ from typing import Any
 from nbdraid.layout.algebra import terms
 from nbdraid.plan import Operation
 from nbdraid.verify.design import Design, cell_names
-from nbdraid.verify.state import Event, Kind, Property, Request
+from nbdraid.verify.state import Event, EventKind, Property, StripeRequest
 
 ACTORS = "AB"
 
 _SENTENCES = {
-    Kind.START: "{actor} starts to {request}",
-    Kind.PLAN: "{actor} chooses the graph '{graph}'",
-    Kind.REFUSE: "{actor} has no graph to run, and ends",
-    Kind.READ: "{actor} reads {cell}, which holds {values}",
-    Kind.COMPUTE: "{actor} computes {values}",
-    Kind.COMMIT: "{actor} commits",
-    Kind.WRITE: "{actor} writes {values} to {cell}",
-    Kind.READ_ERROR: "{actor} cannot read {cell}",
-    Kind.WRITE_ERROR: "{actor} cannot write {cell}",
-    Kind.RETRY: "{actor} drops its graph and its registers, to start again",
-    Kind.FINISH: "{actor} finishes",
-    Kind.FAIL: "The member that holds {cell} fails",
-    Kind.DECAY: "{cell} becomes unreadable",
+    EventKind.START: "{actor} starts to {request}",
+    EventKind.PLAN: "{actor} chooses the graph '{graph}'",
+    EventKind.REFUSE: "{actor} has no graph to run, and ends",
+    EventKind.READ: "{actor} reads {cell}, which holds {values}",
+    EventKind.COMPUTE: "{actor} computes {values}",
+    EventKind.COMMIT: "{actor} commits",
+    EventKind.WRITE: "{actor} writes {values} to {cell}",
+    EventKind.READ_ERROR: "{actor} cannot read {cell}",
+    EventKind.WRITE_ERROR: "{actor} cannot write {cell}",
+    EventKind.RETRY: "{actor} drops its graph and its registers, to start again",
+    EventKind.FINISH: "{actor} finishes",
+    EventKind.FAIL: "The member that holds {cell} fails",
+    EventKind.DECAY: "{cell} becomes unreadable",
 }
 
 
 @dataclass(frozen=True)
 class Counterexample:
+    """A sequence of moves that breaks a property."""
+
     design: Design
-    requests: tuple[Request, ...]
+    requests: tuple[StripeRequest, ...]
     moves: tuple[tuple[Event, ...], ...]
     broken: Property
     reason: str
@@ -74,7 +76,7 @@ def describe_event(design: Design, event: Event) -> str:
     )
 
 
-def describe_request(design: Design, request: Request) -> str:
+def describe_request(design: Design, request: StripeRequest) -> str:
     if request.operation is not Operation.RESTORE:
         units = ", ".join(f"D{unit}" for unit in sorted(request.cells))
         return f"{request.operation.value} {units}"

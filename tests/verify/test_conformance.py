@@ -27,9 +27,9 @@ from nbdraid.layout.algebra import terms
 from nbdraid.parity import combine
 from nbdraid.plan import Operation, is_exclusive
 from nbdraid.verify import Design
-from nbdraid.verify.model import Model
+from nbdraid.verify.model import StripeModel
 from nbdraid.verify.search import lone_requests, racing_requests
-from nbdraid.verify.state import Kind, new_value
+from nbdraid.verify.state import EventKind, new_value
 from nbdraid.verify.story import describe_event
 
 UNIT_BYTES = 512
@@ -152,25 +152,25 @@ class Rig:
         """Do the event on the engine, and check that it was the engine's next move too."""
         kind, actor = event.kind, event.actor
         member = None if event.cell is None else self.members[event.cell]
-        if kind is Kind.START:
+        if kind is EventKind.START:
             assert self.release(actor, "lock") or not self.has_work(event.request)
-        elif kind is Kind.PLAN and self.engine.table.changes == self.engine.table.recorded:
+        elif kind is EventKind.PLAN and self.engine.table.changes == self.engine.table.recorded:
             locks = self.engine.locks
             assert not locks.is_free(0, 1, exclusive=True)
             assert locks.is_free(0, 1, exclusive=False) != is_exclusive(event.request.operation)
-        elif kind in (Kind.READ, Kind.WRITE):
+        elif kind in (EventKind.READ, EventKind.WRITE):
             assert self.release(actor, kind.value, member.slot) == 1
-        elif kind is Kind.READ_ERROR and member.is_live:
+        elif kind is EventKind.READ_ERROR and member.is_live:
             assert member.disk.is_unreadable and self.release(actor, "read", member.slot) == 1
-        elif kind is Kind.COMMIT:
+        elif kind is EventKind.COMMIT:
             assert self.release(actor, "reserve")
-        elif kind is Kind.RETRY:
+        elif kind is EventKind.RETRY:
             await self.drain(actor)
-        elif kind is Kind.DECAY:
+        elif kind is EventKind.DECAY:
             member.disk.is_unreadable = True
-        elif kind is Kind.FAIL:
+        elif kind is EventKind.FAIL:
             self.fail(member)
-        elif kind is Kind.FINISH and event.values:
+        elif kind is EventKind.FINISH and event.values:
             self.expected[actor] = b"".join(map(self.bytes_of, event.values))
         await self.settle()
 
@@ -212,9 +212,9 @@ def engine_allows(move, state, is_recording):
     error has been looked at, the engine takes the schedule in which the death caused the error.
     """
     first = move.events[0]
-    if first.kind is Kind.FAIL:
+    if first.kind is EventKind.FAIL:
         return not any(run.stuck and first.cell in run.erased for run in state.runs)
-    return not (is_recording and first.kind is Kind.START)
+    return not (is_recording and first.kind is EventKind.START)
 
 
 def draw_schedule(model, scenario, generator):
@@ -229,7 +229,7 @@ def draw_schedule(model, scenario, generator):
         assert move.violation is None
         state = move.state
         moves.append(move)
-        is_recording |= move.events[0].kind is Kind.FAIL
+        is_recording |= move.events[0].kind is EventKind.FAIL
         is_recording &= any(run.schedule for run in state.runs)
     return moves
 
@@ -238,7 +238,7 @@ async def replay(level, members):
     """Play seeded schedules, and return how often each kind of event came up."""
     layout = build_layout(level, members, chunk_bytes=UNIT_BYTES, member_bytes=UNIT_BYTES)
     design = Design(layout.placements[0].code)
-    model = Model(design, design.tolerance)
+    model = StripeModel(design, design.tolerance)
     scenarios = lone_requests(design, model.faults) + racing_requests(model, is_complete=True)
     played = Counter()
     for seed in range(SCHEDULES):
@@ -269,7 +269,10 @@ def no_copy_looks_slow(monkeypatch):
     ("level", "members"), [("1", 3), ("4", 3), ("5", 5), ("6", 4), ("6", 6), ("sspiral", 6)]
 )
 async def test_engine_follows_the_model(level, members):
-    assert set(await replay(level, members)) >= set(Kind) - {Kind.COMPUTE, Kind.REFUSE}
+    assert set(await replay(level, members)) >= set(EventKind) - {
+        EventKind.COMPUTE,
+        EventKind.REFUSE,
+    }
 
 
 async def commit_without_looking(self, changes, **options):
