@@ -12,7 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import nbdraid.reliability.sparse  # noqa: F401
 from nbdraid.reliability import paper
-from nbdraid.reliability.disk import BurnIn, Disk, Weibull
+from nbdraid.reliability.disk import BurnIn, DiskModel, Weibull
 from nbdraid.reliability.limits import HOURS_PER_YEAR
 from nbdraid.reliability.redundancy import Redundancy
 from nbdraid.reliability.scenario import Scenario, build_model
@@ -20,7 +20,7 @@ from nbdraid.reliability.simulate import simulate
 from nbdraid.reliability.solution import Model, Solution
 
 # The paper prints no rates for its farms. These are examples; the chain is the same size.
-FARM_DISK = Disk(BurnIn(1 / 50_000, 1 / 150_000, 1 / 3_000, 1 / 40_000), Weibull(1, 30))
+FARM_DISK = DiskModel(BurnIn(1 / 50_000, 1 / 150_000, 1 / 3_000, 1 / 40_000), Weibull(1, 30))
 
 
 def figure_3b() -> str:
@@ -42,7 +42,7 @@ def weibull_raid5() -> str:
 
 
 def seven_groups() -> str:
-    disk = Disk(FARM_DISK.life, FARM_DISK.repair, hard_errors_per_read=500 * 8e-6)
+    disk = DiskModel(FARM_DISK.life, FARM_DISK.repair, hard_errors_per_read=500 * 8e-6)
     return solved(build_model(Scenario(Redundancy.any_of(10, 1), disk, groups=7)))
 
 

@@ -65,7 +65,7 @@ def _independence(columns: list[int], rank: int) -> int:
 
 
 def _without(columns: list[int], index: int) -> list[int]:
-    """Return the other columns, modulo that one."""
+    """Eliminate one column from the others, as a step of Gaussian elimination does."""
     pivot = _normal(columns[index])
     shift = pivot.bit_length() - 1
     return [

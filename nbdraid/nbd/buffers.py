@@ -1,4 +1,4 @@
-"""Buffers that are used again, since fresh memory costs a page fault for every 4 KiB."""
+"""Reusable buffers, since fresh memory costs a page fault for every 4 KiB."""
 
 import mmap
 
@@ -26,7 +26,7 @@ def _has_views(memory: mmap.mmap) -> bool:
 
 
 class BufferPool:
-    """Large buffers. One that is given back is not used again while any view of it remains."""
+    """A pool of large buffers. A returned buffer is reused only once no view of it remains."""
 
     def __init__(self) -> None:
         self._idle: dict[int, list[mmap.mmap]] = {}

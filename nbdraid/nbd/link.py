@@ -27,7 +27,8 @@ class Link(Protocol):
 def prepare(transport: asyncio.Transport) -> None:
     """Set up a new connection, so that its protocol is paused exactly while bytes are unsent.
 
-    A transport may keep a reference to what it could not send. Being paused is how we know.
+    A transport may keep a reference to a buffer that it could not send. `pause_writing` is the
+    only sign of that, so a buffer may be reused only while the protocol is not paused.
     """
     transport.set_write_buffer_limits(high=0)
     sock = transport.get_extra_info("socket")

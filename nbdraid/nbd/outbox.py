@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from nbdraid.nbd.export import Buffer
 from nbdraid.nbd.link import Link
 
-# A link may copy what it is given, so that is bounded. A 1 MiB payload goes with its header.
+# Bounds one write to the link, which may copy it. A 1 MiB payload and its header fit in one.
 _WRITE_BYTES_MAX = (1 << 20) + 4096
 # Parts up to this size are joined, as the copy costs less than a system call.
 _JOIN_BYTES_MAX = 32 << 10

@@ -1,6 +1,6 @@
 """TLS contexts, and a link that encrypts with the standard library's SSLObject.
 
-asyncio's own TLS transport does not serve here. It drops replies once the peer has closed its
+asyncio's own TLS transport is not usable here. It drops replies once the peer has closed its
 sending side, which clients do straight after DISC, and it hides how much it has buffered.
 """
 
@@ -112,7 +112,10 @@ class TlsLink(asyncio.BufferedProtocol):
         self._protocol.resume_writing()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        protocol, self._protocol = self._protocol, asyncio.BufferedProtocol()  # ends a cycle
+        protocol, self._protocol = (
+            self._protocol,
+            asyncio.BufferedProtocol(),
+        )  # breaks a reference cycle
         protocol.connection_lost(self._error or exc)
 
     # Towards the protocol.

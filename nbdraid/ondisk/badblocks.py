@@ -58,7 +58,7 @@ def decode_bad_blocks(block: bytes | bytearray | memoryview, *, shift: int) -> l
             break
         start, length = divmod(entry, 1 << _LENGTH_BITS)
         if not length:
-            # A log that was zeroed must not pass for one that lists nothing.
+            # A zeroed log is damaged, and must not be read as an empty one.
             raise FormatError("the bad-block log is damaged: it has an entry of no length")
         ranges.add(start * block_bytes, (start + length) * block_bytes)
     return list(ranges)

@@ -38,16 +38,18 @@ class Control:
 
     array_uuid: bytes
     policy: str
-    # Also in the superblocks, where md erases it: guards against a replay over md's writes.
+    # The superblocks hold this tag too, and md erases it there when it updates them. A mismatch
+    # means that md has run the array, so the journal must not be replayed.
     tag: int
-    # The newest record on any member speaks for the array.
+    # The record with the highest generation, on any member, is the array's.
     generation: int
     # From this event count on, every write was journalled. Guards against skipping a resync when
     # a crash fell between this record and the superblocks. 0: a crash needs a resync.
     journalled_from: int
-    # Only journal records that bear it count. Guards against replaying an old lap of the log.
+    # Only journal records of this epoch are replayed: others are left from an earlier pass.
     epoch: bytes
-    # This member's own, to the byte and from its data start. md's log has no checksum.
+    # This member's bad ranges, in bytes from its data start. Kept here because md's bad-block
+    # log has no checksum.
     bad: tuple[Range, ...] = ()
 
 

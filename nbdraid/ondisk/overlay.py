@@ -23,7 +23,7 @@ class OverlayHeader:
     """Says which array, in which state, an overlay file holds changes to."""
 
     array_uuid: bytes
-    state: bytes  # a digest: guards against laying old changes over an array that has moved on
+    state: bytes  # a digest of the array's state: an overlay is refused once that has changed
     size_bytes: int
 
     @property

@@ -161,7 +161,7 @@ def _scan_mbr(entries: list[_MbrEntry], sector_bytes: int) -> _Scan[PartitionTab
 def _scan_extended(
     extended: _MbrEntry, sector_bytes: int, problems: list[str]
 ) -> _Scan[list[_MbrEntry]]:
-    """Follow the chain. Data is placed from its own record, and links from the first record."""
+    """Follow the EBR chain. A partition is relative to its own EBR, a link to the first EBR."""
     logical: list[_MbrEntry] = []
     visited: set[int] = set()
     sector = extended.first

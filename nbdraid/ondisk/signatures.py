@@ -83,7 +83,7 @@ class _Ends:
 
 def identify(head: Bytes, tail: Bytes, size_bytes: int) -> str | None:
     """A phrase such as "an ext4 filesystem", or None if nothing is recognised."""
-    # A member of a firmware mirror also shows the filesystem inside, which says less.
+    # Firmware RAID first: a member of such a mirror also shows the filesystem inside it.
     if raid := foreign_raid(head, tail, size_bytes):
         return raid
     device = _Ends(head, tail, size_bytes)

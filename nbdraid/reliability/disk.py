@@ -1,7 +1,7 @@
 """How one disk fails, grows bad sectors, is scrubbed and is rebuilt.
 
-`Disk` gives the true distributions, which the simulation samples. `Member` is the same disk
-made of exponential phases, which a Markov chain needs.
+`DiskModel` gives the true distributions, which the simulation samples. `MemberChain` is the same
+disk made of exponential phases, which a Markov chain needs.
 """
 
 import math
@@ -47,7 +47,7 @@ class BurnIn:
 
 
 @dataclass(frozen=True)
-class Disk:
+class DiskModel:
     """How one disk fails and is repaired."""
 
     life: Weibull | BurnIn
@@ -77,7 +77,7 @@ class MemberChain:
         return [phase for phase, found in enumerate(self.conditions) if found is condition]
 
 
-def member_of(disk: Disk) -> MemberChain:
+def member_of(disk: DiskModel) -> MemberChain:
     """Lay out the phases: each age has a clean one and its scrub stages; then come the repairs."""
     life = disk.life
     if isinstance(life, BurnIn):

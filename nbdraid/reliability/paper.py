@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from nbdraid.reliability.chain import Chain
-from nbdraid.reliability.disk import LOST, BurnIn, Disk, Weibull, member_of
+from nbdraid.reliability.disk import LOST, BurnIn, DiskModel, Weibull, member_of
 from nbdraid.reliability.group import averaged_chain, group_chain
 from nbdraid.reliability.limits import HOURS_PER_YEAR, analysis_extra
 from nbdraid.reliability.mttdl import mean_hours_to_loss
@@ -16,7 +16,7 @@ from nbdraid.reliability.scenario import Scenario
 from nbdraid.reliability.solution import Model, Solution
 
 # Section 4.1.1. Slots 0 to 5 are the disks 1, 2, 3, 12, 23 and 31.
-SSPIRAL_DISK = Disk(Weibull(1, 100_000), Weibull(1, 30))
+SSPIRAL_DISK = DiskModel(Weibull(1, 100_000), Weibull(1, 30))
 SSPIRAL_TRIPLES = Redundancy(
     6, frozenset(map(Rule.not_all, [(0, 1, 2), (0, 3, 5), (1, 3, 4), (2, 4, 5)]))
 )
@@ -26,10 +26,10 @@ HARD_ERRORS_PER_GB = 8e-6  # section 4.2.1
 FIELD_LIFE = Weibull(1.12, 461_386)
 FIELD_SCRUB = Weibull(3, 168, 6)
 FIELD_LATENT_HOURS = 9259.0
-FIELD_DISK = Disk(FIELD_LIFE, Weibull(2, 12, 6), 1 / FIELD_LATENT_HOURS, FIELD_SCRUB)
+FIELD_DISK = DiskModel(FIELD_LIFE, Weibull(2, 12, 6), 1 / FIELD_LATENT_HOURS, FIELD_SCRUB)
 
 # Section 4.3.2: the same disk in exponential phases. How they combine is assumed.
-PHASED_DISK = Disk(
+PHASED_DISK = DiskModel(
     BurnIn(young_failure_rate=1e-7, old_failure_rate=1.7e-6, maturing_rate=3.5e-4),
     Weibull.with_mean(3 / 0.2821, shape=2),
     1 / FIELD_LATENT_HOURS,

@@ -45,7 +45,7 @@ class Redundancy:
         rules: set[Rule] = set()
         for slots, units in _codewords(layout):
             if len(slots) - units == tolerates:
-                # The layout survives any so many, and one more leaves fewer cells than units.
+                # The tolerance is exact: one more failure leaves fewer cells than data units.
                 rules.add(Rule(slots, tolerates))
                 continue
             for size in range(tolerates + 1, len(slots) - units + 2):
@@ -63,7 +63,7 @@ class Redundancy:
         return any(len(rule.slots & down) > rule.tolerates for rule in self.rules)
 
     def critical(self, down: Set[int]) -> frozenset[int]:
-        """Return the members that hold the last means of reading some data."""
+        """Return the critical members: those whose failure would now lose data."""
         spent = (rule.slots for rule in self.rules if len(rule.slots & down) == rule.tolerates)
         return frozenset().union(*spent) - down
 

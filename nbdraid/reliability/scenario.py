@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from nbdraid.errors import OperatorError
 from nbdraid.reliability.chain import Chain
-from nbdraid.reliability.disk import Disk, MemberChain, Weibull, member_of
+from nbdraid.reliability.disk import DiskModel, MemberChain, Weibull, member_of
 from nbdraid.reliability.group import averaged_chain, group_chain
 from nbdraid.reliability.limits import (
     HOURS_PER_YEAR,
@@ -33,7 +33,7 @@ class Scenario:
     """A question to answer: an array's redundancy, its disks and its repair policy."""
 
     redundancy: Redundancy
-    disk: Disk
+    disk: DiskModel
     serial_repair: bool = False
     down: frozenset[int] = frozenset()  # slots whose repair starts at time 0
     groups: int = 1  # independent copies of the array; a loss in any one counts
@@ -74,7 +74,7 @@ def _parts(scenario: Scenario, member: MemberChain) -> tuple[Parts, bool]:
     reads_average = not member.hard_errors_per_read or redundancy.tolerates == 1
     if len(member.conditions) > 2 or not reads_average:
         return _exact(scenario, member, PATTERNED_STATES_MAX), False
-    if len(scenario.down) > 1:  # it then matters which they are
+    if len(scenario.down) > 1:  # then it matters which slots are down
         with suppress(TooLargeError):
             return _exact(scenario, member, PATTERNED_STATES_MAX), False
     chain = averaged_chain(
@@ -108,7 +108,7 @@ def _exact(scenario: Scenario, member: MemberChain, states_max: int) -> Parts:
     ]
 
 
-def _in_phases(disk: Disk) -> tuple[Disk, list[str]]:
+def _in_phases(disk: DiskModel) -> tuple[DiskModel, list[str]]:
     notes = [
         f"{name} times are approximated by a {time.erlang_stages}-stage Erlang distribution"
         for name, time in (("repair", disk.repair), ("scrub", disk.scrub))

@@ -1,4 +1,4 @@
-"""The states of one block of members, with states that differ only by naming made one.
+"""The states of one block of members, merging states that differ only by renumbering members.
 
 Invariant: a state is only ever replaced by its image under a renaming of members that keeps
 every rule. The reduced chain therefore has exactly the loss times of the full one, even when

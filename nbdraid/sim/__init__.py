@@ -2,7 +2,7 @@
 
 from nbdraid.sim.array import SimulatedArray
 from nbdraid.sim.replay import replay
-from nbdraid.sim.shape import LEVELS, Shape, shapes_for
+from nbdraid.sim.shape import LEVELS, SimGeometry, shapes_for
 from nbdraid.sim.trace import read_trace
 
-__all__ = ["LEVELS", "Shape", "SimulatedArray", "read_trace", "replay", "shapes_for"]
+__all__ = ["LEVELS", "SimGeometry", "SimulatedArray", "read_trace", "replay", "shapes_for"]

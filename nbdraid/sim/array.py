@@ -8,13 +8,13 @@ from collections.abc import AsyncIterator, Callable
 
 from nbdraid.sim.disk import CountingDisk, DiskAccess
 from nbdraid.sim.section import REQUEST_BLOCKS, Section
-from nbdraid.sim.shape import Shape
+from nbdraid.sim.shape import SimGeometry
 
 
 class SimulatedArray:
     """The array that raidsim replays a trace on. It counts each disk's accesses."""
 
-    def __init__(self, shape: Shape, log: Callable[[str], object] | None = None) -> None:
+    def __init__(self, shape: SimGeometry, log: Callable[[str], object] | None = None) -> None:
         """`log` is given a line for each thing that happens to a disk."""
         self.shape = shape
         self.unreadable_blocks = self.failed_writes = 0

@@ -14,7 +14,7 @@ from nbdraid.ranges import Range, RangeSet
 from nbdraid.sim import salvage
 from nbdraid.sim.disk import PAGE_BYTES, WORD, CountingDisk, pages_of
 from nbdraid.sim.recover import SparseRebuild
-from nbdraid.sim.shape import Shape
+from nbdraid.sim.shape import SimGeometry
 
 REQUEST_BLOCKS = 4096  # a long command is served in requests of about this size
 
@@ -32,7 +32,9 @@ class _Member(Member):
 
 
 class Section:
-    def __init__(self, shape: Shape, disks: list[CountingDisk], strip: int, rows: range) -> None:
+    def __init__(
+        self, shape: SimGeometry, disks: list[CountingDisk], strip: int, rows: range
+    ) -> None:
         """`rows` counts strips down a disk. Those above it have the shape's full length."""
         self._disks = disks
         self._layout = layout = shape.layout(strip=strip, rows=rows.stop)

@@ -14,7 +14,7 @@ _LAYOUT_NAMES = {"5": "right-asymmetric", "6": "right-asymmetric"}
 
 
 @dataclass(frozen=True)
-class Shape:
+class SimGeometry:
     """The geometry given on raidsim's command line. `strip` and `size` count blocks."""
 
     level: str
@@ -55,7 +55,7 @@ class Shape:
         )
 
 
-def shapes_for(levels: str, strip: int, disks: int, size: int) -> list[Shape]:
+def shapes_for(levels: str, strip: int, disks: int, size: int) -> list[SimGeometry]:
     """`levels` is a list with commas, or "all" for those that suit the number of disks."""
     for flag, value, most in (
         ("-strip", strip, None),
@@ -67,11 +67,11 @@ def shapes_for(levels: str, strip: int, disks: int, size: int) -> list[Shape]:
             raise _refusal(f"{flag} is {value:,}", f"give {flag} a number {bounds}")
     if levels.strip().lower() != "all":
         named = dict.fromkeys(map(_level, levels.split(",")))
-        return [Shape(level, strip, disks, size) for level in named]
+        return [SimGeometry(level, strip, disks, size) for level in named]
     shapes = []
     for level in LEVELS:
         try:
-            shapes.append(Shape(level, strip, disks, size))
+            shapes.append(SimGeometry(level, strip, disks, size))
         except OperatorError:
             continue
     return shapes
@@ -81,7 +81,7 @@ def _level(text: str) -> str:
     try:
         return parse_level(text)
     except OperatorError:
-        return text  # Shape refuses it, and lists the simulator's levels rather than the server's
+        return text  # SimGeometry refuses it, listing the simulator's levels, not the server's
 
 
 def _refusal(cause: str, action: str) -> OperatorError:

@@ -22,7 +22,8 @@ FIELDS = {
     "END": (),
 }
 _NUMBER = re.compile(r"[+-]?(?:(0[xX][0-9a-fA-F]{1,32})|[0-9]{1,40})")
-# Marks that joined files keep, DOS's end of file, and a typeset minus sign.
+# Drop byte-order marks (left by joining files), zero-width spaces and DOS's end-of-file byte.
+# Turn a typeset minus sign into a plain one.
 _TIDY = str.maketrans({"\ufeff": None, "\u200b": None, "\x1a": None, "\u2212": "-"})
 
 
@@ -64,7 +65,7 @@ def read_trace(source: io.BufferedIOBase, disks: int) -> Iterator[Command]:
 
 
 def _encoding(head: bytes) -> str:
-    """A trace starts with an ASCII character, so its zero bytes tell when there is no mark."""
+    """With no byte-order mark, go by the zero bytes of the first character, which is ASCII."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

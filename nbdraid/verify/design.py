@@ -17,7 +17,7 @@ class Design:
 
     fault_kinds: tuple[Fault, ...] = (Fault.MEMBER, Fault.UNREADABLE)
     is_concurrent = True  # False: one request at a time, and no rebuild
-    # True: a graph stops the moment that a member it still needs fails, and not at the access.
+    # True: a graph stops as soon as a member that it needs fails. False: when it next uses it.
     is_interrupted = False
 
     def __init__(self, code: Code, name: str = "design") -> None:

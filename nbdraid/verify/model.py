@@ -1,7 +1,7 @@
 """The executor as a state machine: every move that one stripe's operations and faults allow.
 
-A move is one lock, read, commit, write or fault. What follows from it and that nothing else can
-observe or prevent (a computation, a new plan, the unlock) is part of the same move.
+A move is one lock, read, commit, write or fault. It includes the steps after it that no other
+operation can observe or prevent: a computation, a new plan, the unlock.
 
 A sector turns unreadable only just before a read of it. Turning earlier would change nothing.
 """
@@ -197,7 +197,7 @@ class Move:
 
     def _refuse(self, actor: int, request: StripeRequest) -> None:
         if request.operation is Operation.RESTORE and self._runs[actor].is_disturbed:
-            return self._retry(actor)  # a restore that can do nothing still goes by the commit
+            return self._retry(actor)  # an empty restore still passes through the commit
         self.events.append(Event(EventKind.REFUSE, actor, request=request))
         if request.cells and not request.is_write_back:
             self._check_excused("there is no graph for the request")

@@ -51,7 +51,7 @@ def check_read(
 
 
 def check_at_rest(design: Design, state: StripeState) -> None:
-    """Check the stripe when an operation that could write lets go of it."""
+    """Check the stripe when a write or a restore releases its lock."""
     torn = [run for run in state.runs if run.torn]
     if not torn:
         _check_consistent(design, state)

@@ -152,7 +152,7 @@ class _Search:
         return loop
 
     def _find_loop(self) -> Counterexample | None:
-        """Peel off the states that nothing leads to. Any that are left are in or after a loop."""
+        """Remove states with no predecessor, repeatedly. Any that remain are in or after a loop."""
         entries = [0] * len(self.states)
         for successor in chain.from_iterable(self._successors):
             entries[successor] += 1

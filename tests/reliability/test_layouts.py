@@ -7,7 +7,7 @@ import pytest
 
 from nbdraid.layout import survives, tolerance
 from nbdraid.reliability.chain import explore, mean_hours_by_elimination
-from nbdraid.reliability.disk import Disk, Weibull, member_of
+from nbdraid.reliability.disk import DiskModel, Weibull, member_of
 from nbdraid.reliability.group import group_chain
 from nbdraid.reliability.limits import TooLargeError
 from nbdraid.reliability.redundancy import Redundancy
@@ -22,7 +22,7 @@ GEOMETRIES = [
     ("sspiral", 6), ("10", 2), ("10", 6), ("10", 5), ("10", 6, "f2"), ("10", 5, "o2"),
     ("10", 6, "n3"), ("10", 5, "n3"),
 ]  # fmt: skip
-DISK = Disk(Weibull(1, 1000), Weibull(1, 30))
+DISK = DiskModel(Weibull(1, 1000), Weibull(1, 30))
 
 
 def redundancy_of(*geometry):
@@ -80,7 +80,7 @@ def test_latent_errors_agree_with_a_chain_that_names_every_member(geometry):
                 stripes = [down, *(down | {i} for i, each in enumerate(after) if each == "l")]
                 yield (after if all(survives(layout, lost) for lost in stripes) else None), rate
 
-    disk = Disk(DISK.life, DISK.repair, 1e-2, Weibull(1, 20))
+    disk = DiskModel(DISK.life, DISK.repair, 1e-2, Weibull(1, 20))
     solution = Solution(build_model(Scenario(Redundancy.of_layout(layout), disk)))
     wanted = mean_hours_by_elimination(explore("u" * layout.members, moves))
     assert close(solution.mttdl_hours, wanted)
@@ -98,7 +98,7 @@ def test_32_mirrored_members_take_17_states_and_match_16_independent_pairs():
 
 
 def test_mirrors_split_into_independent_parts_when_the_whole_is_large():
-    disk = Disk(DISK.life, DISK.repair, 1e-2, Weibull(1, 20), hard_errors_per_read=0.1)
+    disk = DiskModel(DISK.life, DISK.repair, 1e-2, Weibull(1, 20), hard_errors_per_read=0.1)
     redundancy, down = redundancy_of("10", 12), frozenset({3})
     model = build_model(Scenario(redundancy, disk, down=down))
     assert sorted(copies for _, copies in model.parts) == [1, 5]
@@ -111,7 +111,7 @@ def test_mirrors_split_into_independent_parts_when_the_whole_is_large():
 @pytest.mark.parametrize("serial", [False, True])
 @pytest.mark.parametrize(("geometry", "errors"), [((16, "f2"), 0), ((17,), 0.1), ((13, "n3"), 0)])
 def test_a_wide_ring_of_copies_is_averaged_closely_and_says_so(geometry, errors, serial):
-    disk = Disk(Weibull(1, 10**5), Weibull(1, 30), hard_errors_per_read=errors)
+    disk = DiskModel(Weibull(1, 10**5), Weibull(1, 30), hard_errors_per_read=errors)
     redundancy = redundancy_of("10", *geometry)
     model = build_model(Scenario(redundancy, disk, serial))
     assert "not which" in model.approximations[0]
@@ -127,6 +127,6 @@ def test_a_ring_of_31_is_counted_without_listing_its_sets():
 
 @pytest.mark.parametrize("geometry", [("10", 31), ("10", 19), ("6", 200)], ids=str)
 def test_models_past_the_limit_are_refused(geometry):
-    disk = Disk(DISK.life, DISK.repair, 1e-4, Weibull(3 if geometry[0] == "6" else 1, 168))
+    disk = DiskModel(DISK.life, DISK.repair, 1e-4, Weibull(3 if geometry[0] == "6" else 1, 168))
     with pytest.raises(TooLargeError, match="--simulate"):
         build_model(Scenario(redundancy_of(*geometry), disk))

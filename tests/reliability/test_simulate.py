@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from nbdraid.errors import OperatorError
-from nbdraid.reliability.disk import Disk, Weibull
+from nbdraid.reliability.disk import DiskModel, Weibull
 from nbdraid.reliability.limits import TooLargeError
 from nbdraid.reliability.redundancy import Redundancy
 from nbdraid.reliability.scenario import Scenario, build_model
@@ -13,7 +13,7 @@ from nbdraid.reliability.simulate import simulate
 from nbdraid.reliability.solution import Solution
 from tests.reliability.oracle import YEAR, close, layout_of
 
-PLAIN = Disk(Weibull(1, 10**6), Weibull(1, 24))
+PLAIN = DiskModel(Weibull(1, 10**6), Weibull(1, 24))
 LATENT = replace(PLAIN, latent_error_rate=1e-3, scrub=Weibull(1, 50))
 RAID_6 = Scenario(Redundancy.any_of(8, 2), PLAIN)
 
@@ -26,7 +26,7 @@ EXPONENTIAL = {
     "raid6": RAID_6,
     "near 1e-16": Scenario(Redundancy.any_of(20, 4), replace(PLAIN, repair=Weibull(1, 8))),
     "serial": replace(RAID_6, serial_repair=True),
-    "frequent": of_level("5", 4, Disk(Weibull(1, 5000), Weibull(1, 100))),
+    "frequent": of_level("5", 4, DiskModel(Weibull(1, 5000), Weibull(1, 100))),
     "latent": of_level("6", 6, LATENT),
     "never scrubbed": of_level("5", 4, replace(PLAIN, latent_error_rate=1e-5)),
     "raid0 latent": of_level("0", 2, replace(LATENT, latent_error_rate=1e-5)),
@@ -49,7 +49,9 @@ def test_with_exponential_times_it_agrees_with_the_chain(name):
 
 @pytest.mark.parametrize("shape", [0.5, 1.12, 3])
 def test_lifetimes_are_truly_weibull(shape):
-    scenario = of_level("1", 2, Disk(Weibull(shape, 50_000), Weibull(1, 1e12)))  # never repaired
+    scenario = of_level(
+        "1", 2, DiskModel(Weibull(shape, 50_000), Weibull(1, 1e12))
+    )  # never repaired
     for estimate in simulate(scenario, [YEAR, 5 * YEAR], runs=50_000, seed=2):
         wanted = math.expm1(-((estimate.hours / 50_000) ** shape)) ** 2
         assert abs(estimate.mean - wanted) < 4 * estimate.standard_error + 1e-6 * wanted
@@ -71,7 +73,7 @@ def test_a_seed_fixes_the_answer():
 
 @pytest.mark.parametrize(("shape", "tolerates"), [(1.12, 1), (1.12, 2), (0.8, 1)])
 def test_the_phase_approximation_is_near_the_true_weibull(shape, tolerates):
-    disk = Disk(Weibull(shape, 461_386), Weibull(2, 12))
+    disk = DiskModel(Weibull(shape, 461_386), Weibull(2, 12))
     scenario = Scenario(Redundancy.any_of(8, tolerates), disk)
     model = build_model(scenario)
     assert any("three-state disk" in note for note in model.approximations)
@@ -80,7 +82,7 @@ def test_the_phase_approximation_is_near_the_true_weibull(shape, tolerates):
 
 
 def test_short_lives_are_fitted_at_the_ages_that_they_reach():
-    scenario = of_level("0", 1, Disk(Weibull(1.2, 100), Weibull(1, 1)))
+    scenario = of_level("0", 1, DiskModel(Weibull(1.2, 100), Weibull(1, 1)))
     solution = Solution(build_model(scenario))
     for hours in (10, 100):
         assert close(solution.loss_probability(hours), -math.expm1(-((hours / 100) ** 1.2)), 0.06)

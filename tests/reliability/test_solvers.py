@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from nbdraid.errors import OperatorError
 from nbdraid.reliability.chain import mean_hours_by_elimination
-from nbdraid.reliability.disk import BurnIn, Disk, Weibull, member_of
+from nbdraid.reliability.disk import BurnIn, DiskModel, Weibull, member_of
 from nbdraid.reliability.group import group_chain
 from nbdraid.reliability.limits import TooLargeError
 from nbdraid.reliability.paper import weibull_group
@@ -23,7 +23,7 @@ STIFF = [(4, 1, 24), (8, 2, 24), (12, 3, 8), (20, 4, 8), (20, 10, 8), (3, 0, 8)]
 
 
 def group(members, tolerates, mttf, mttr, serial=False, errors=0.0, **more):
-    disk = Disk(Weibull(1, mttf), Weibull(1, mttr), hard_errors_per_read=errors)
+    disk = DiskModel(Weibull(1, mttf), Weibull(1, mttr), hard_errors_per_read=errors)
     return build_model(Scenario(Redundancy.any_of(members, tolerates), disk, serial, **more))
 
 
@@ -109,7 +109,7 @@ def test_a_degraded_array_must_first_get_through_its_rebuild():
 def test_a_farm_has_the_papers_states_and_edges_and_an_exact_mean():
     young, old, mature, retire, repair = (Fraction(1, h) for h in (10**4, 10**5, 3000, 40000, 30))
     life = BurnIn(*map(float, (young, old, mature, retire)))
-    member = member_of(Disk(life, Weibull(1, 30)))
+    member = member_of(DiskModel(life, Weibull(1, 30)))
     chain = group_chain(Redundancy.any_of(50, 1), member)
     edges = sum(map(len, chain.rates)) + sum(map(bool, chain.loss_rates))
     assert (len(chain) + 1, edges + 1) == (102, 399)  # the paper counts loss, and a loop on it
@@ -132,7 +132,7 @@ def test_a_farm_has_the_papers_states_and_edges_and_an_exact_mean():
 
 
 def test_a_farm_of_2000_disks_that_never_age_is_a_plain_group():
-    disk = Disk(BurnIn(1e-5, 1e-5, 1 / 3000, 1 / 40000), Weibull(1, 30))
+    disk = DiskModel(BurnIn(1e-5, 1e-5, 1 / 3000, 1 / 40000), Weibull(1, 30))
     model = build_model(Scenario(Redundancy.any_of(2000, 1), disk))
     assert model.states == 4001
     farm, plain = Solution(model), Solution(group(2000, 1, 10**5, 30))

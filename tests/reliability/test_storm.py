@@ -6,7 +6,7 @@ import pytest
 import stormpy
 
 from nbdraid.reliability import paper
-from nbdraid.reliability.disk import BurnIn, Disk, Weibull
+from nbdraid.reliability.disk import BurnIn, DiskModel, Weibull
 from nbdraid.reliability.limits import TooLargeError
 from nbdraid.reliability.prism import to_prism
 from nbdraid.reliability.redundancy import Redundancy
@@ -14,9 +14,11 @@ from nbdraid.reliability.scenario import Scenario, build_model
 from nbdraid.reliability.solution import Model, Solution
 from tests.reliability.oracle import YEAR, close, layout_of
 
-PLAIN = Disk(Weibull(1, 10**6), Weibull(1, 8))
-WORN = Disk(Weibull(1, 10**5), Weibull(1, 30), 1e-4, Weibull(1, 50), hard_errors_per_read=0.004)
-FARM = Disk(BurnIn(1e-4, 1e-5, 1 / 3000, 1 / 40000), Weibull(1, 30))
+PLAIN = DiskModel(Weibull(1, 10**6), Weibull(1, 8))
+WORN = DiskModel(
+    Weibull(1, 10**5), Weibull(1, 30), 1e-4, Weibull(1, 50), hard_errors_per_read=0.004
+)
+FARM = DiskModel(BurnIn(1e-4, 1e-5, 1 / 3000, 1 / 40000), Weibull(1, 30))
 
 
 def of_level(level, members, disk, **more):

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from nbdraid.layout import survives
-from nbdraid.sim import LEVELS, Shape, SimulatedArray
+from nbdraid.sim import LEVELS, SimGeometry, SimulatedArray
 
 TRACES = 6
 DISKS = {"0": (1, 3), "1": (1, 3), "6": (4, 6), "10": (2, 4, 6), "sspiral": (6,)}
@@ -27,7 +27,7 @@ async def test_no_value_is_ever_wrong(level):
 
 async def run_trace(level, rng):
     disks = rng.choice(DISKS.get(level, (3, 4, 5)))
-    shape = Shape(level, rng.choice((1, 2, 3, 7, 40)), disks, rng.choice((1, 5, 37, 70)))
+    shape = SimGeometry(level, rng.choice((1, 2, 3, 7, 40)), disks, rng.choice((1, 5, 37, 70)))
     # An array that logs sends every row of a rebuild through the executor.
     arrays = quick, whole = SimulatedArray(shape), SimulatedArray(shape, lambda line: None)
     model, certain = dict.fromkeys(range(quick.blocks), 0), set(range(quick.blocks))

@@ -22,7 +22,7 @@ from nbdraid.cli.common.sizes import parse_size
 from nbdraid.errors import OperatorError
 from nbdraid.layout import build_layout, parse_level
 from nbdraid.reliability import paper
-from nbdraid.reliability.disk import BurnIn, Disk, Weibull
+from nbdraid.reliability.disk import BurnIn, DiskModel, Weibull
 from nbdraid.reliability.limits import (
     HOURS_MAX,
     HOURS_MIN,
@@ -140,7 +140,7 @@ class DiskReader:
         life = self._life()
         mttr = self._hours("mttr", paper.SSPIRAL_DISK.repair.mean_hours, _PAPER)
         repair = Weibull.with_mean(mttr, self._shape("repair_shape", 1))
-        self.disk = Disk(life, repair, *self._latent(), self._hard_errors(member_bytes))
+        self.disk = DiskModel(life, repair, *self._latent(), self._hard_errors(member_bytes))
 
     def _life(self) -> Weibull | BurnIn:
         options = self._options

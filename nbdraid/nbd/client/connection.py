@@ -3,9 +3,9 @@
 A request is on its way when its method returns, and cancelling the future does not recall it.
 The caller keeps to the limits in `session`, and leaves a write's data alone until it completes.
 
-Invariant: once `close` has returned, no change can land. Either the server has answered them
-all, or it has ended the connection itself. So while a change is unanswered we never hang up,
-and we keep TCP from giving up either. Only `abort` breaks this.
+Invariant: once `close` has returned, no change (write, zero or trim) can still take effect. Either
+the server has answered every change, or it has ended the connection itself. So while a change is
+unanswered we neither hang up nor let TCP time out. Only `abort` breaks this.
 """
 
 import asyncio
@@ -58,7 +58,7 @@ class Client(asyncio.BufferedProtocol):
         self._futures: dict[int, asyncio.Future[Any]] = {}
         self._changes = 0  # sent, and not answered
         self._over_because = ""  # once set, no request is sent
-        self._in_step = True  # with the stream of replies
+        self._in_step = True  # False once the replies can no longer be parsed
         self._sent_disconnect = self._aborted = False
         self._timer: asyncio.TimerHandle | None = None
         self._patient = False
@@ -95,7 +95,7 @@ class Client(asyncio.BufferedProtocol):
             raise self._gone()
 
     async def close(self) -> None:
-        """This takes as long as the server does over its changes. Other requests may fail."""
+        """Wait for every change to be answered, then disconnect. Other requests may fail."""
         self._end("the connection was closed")
         await self._closed.wait()
 
@@ -203,7 +203,8 @@ class Client(asyncio.BufferedProtocol):
     def _end(self, reason: str) -> None:
         """Send no more requests, and disconnect as soon as that is safe."""
         self._over_because = self._over_because or reason
-        # Some servers drop what is outstanding at DISC, so it waits while answers can still come.
+        # Some servers drop outstanding requests at DISC, so it is not sent while a change awaits
+        # a reply that can still come.
         if self._sent_disconnect or self._link.is_closing() or (self._changes and self._in_step):
             return
         self._sent_disconnect = True

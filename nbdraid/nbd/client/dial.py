@@ -68,7 +68,7 @@ class _Dialler(asyncio.BufferedProtocol, Generic[_P]):
         self._proceed(self._handshake.receive(self._buffer[:nbytes]))
 
     def connection_lost(self, exc: Exception | None) -> None:
-        # An OSError, like a refusal: it is what a proxy does when the server behind it is down.
+        # An OSError, like a refused connection: a proxy hangs up when its server is down.
         closed = ConnectionError("the server closed the connection during the handshake")
         self._fail(exc or closed)
 

@@ -1,7 +1,7 @@
 """Share memory and tasks between connections. Nothing here performs I/O.
 
-Invariant: nobody waits for ever. An account that is full holds something whose release reopens
-it, and those that wait for shared bytes are served in order of arrival.
+Invariant: no connection waits for ever. A full account holds bytes or tasks whose release wakes
+its connection, and accounts that wait for shared bytes are served in order of arrival.
 
 A large request gets its bytes before it takes any memory. One that the fast path hands over is
 charged without asking, so each account can be over its limits by one such request.
