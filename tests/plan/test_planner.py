@@ -6,7 +6,7 @@ from itertools import combinations, product
 import pytest
 
 from nbdraid.layout import build_layout, recoverable
-from nbdraid.layout.algebra import Span, pack
+from nbdraid.layout.algebra import LinearSpan, pack
 from nbdraid.parity import combine
 from nbdraid.plan import (
     Commit,
@@ -75,7 +75,7 @@ def run(graph, cells, registers):
 
 def fewest_reads(code, targets, erased):
     for cells in subsets(set(range(len(code))) - erased):
-        span = Span((cell, pack(code[cell])) for cell in cells)
+        span = LinearSpan((cell, pack(code[cell])) for cell in cells)
         if all(pack(target) in span for target in targets):
             return len(cells)
     return None
