@@ -1,11 +1,13 @@
 # Each target does its own set-up: a virtual environment, and any Debian package it lacks.
 #
-#   make run     serve a default array from ./array    (ARGS="--level 6 --members 5")
-#   make test    the tests                             (ARGS="tests/parity -x")
-#   make lint    ruff, mypy and the import rules
-#   make soak    the long soak and power-cut tests
-#   make bench   the comparison with other servers; bench-all adds the other benchmarks
-#   make build   only install into .venv, with the C extensions
+#   make run       serve a default array from ./array    (ARGS="--level 6 --members 5")
+#   make test      the tests                             (ARGS="tests/parity -x")
+#   make quick     lint, and the tests that need no root, guest or Debian package
+#   make coverage  the tests, with a report of the lines that they do not reach
+#   make lint      ruff, mypy and the import rules
+#   make soak      the long soak and power-cut tests
+#   make bench     the comparison with other servers; bench-all adds the other benchmarks
+#   make build     only install into .venv, with the C extensions
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -60,7 +62,7 @@ endef
 export APT_INSTALL NEED_PACKAGES
 need = sh -c "$$NEED_PACKAGES" need-packages
 
-.PHONY: run test lint soak bench bench-all build test-packages
+.PHONY: run test quick coverage lint soak bench bench-all build test-packages
 .NOTPARALLEL:
 
 run: build
@@ -69,6 +71,12 @@ run: build
 test: $(VENV)/.dev test-packages
 	@$(BIN)/python -m compileall -q nbdraid
 	$(BIN)/pytest -n $(JOBS) $(ARGS)
+
+quick: lint
+	$(BIN)/pytest -q -n $(JOBS) --quick $(ARGS)
+
+coverage: $(VENV)/.dev test-packages
+	$(BIN)/pytest -n $(JOBS) --cov $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -83,10 +91,12 @@ bench: $(VENV)/.dev
 	@$(need) $(BUILD_PACKAGES) $(PEER_PACKAGES)
 	$(BIN)/python -m benchmarks.run $(ARGS)
 
+# Runs them all, then fails if any did.
 bench-all: bench
-	-for name in parity rebuild scale readahead memory reliability; do \
-	    $(BIN)/python -m benchmarks.$$name; \
-	done
+	@failed=; for name in parity rebuild scale readahead memory reliability; do \
+	    $(BIN)/python -m benchmarks.$$name || failed="$$failed $$name"; \
+	done; \
+	[ -z "$$failed" ] || { echo "Failed benchmarks:$$failed" >&2; exit 1; }
 
 build: $(VENV)/.built
 
