@@ -1,6 +1,5 @@
 """Fixtures and settings for every test."""
 
-import fcntl
 import os
 import subprocess
 import tempfile
@@ -9,7 +8,14 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-PROJECT_ROOT = Path(__file__).resolve().parent.parent
+from tests.recovery import md_arrays as array_recipes
+from tests.recovery import md_samples as sample_recipes
+from tests.support import shared_setup
+from tests.support.guest import copy_from_cache
+
+TESTS = Path(__file__).resolve().parent
+# Every test in these boots a guest, builds something or runs several servers.
+SLOW_PATHS = {"deploy", "recovery", "remote", "soak", "system", "test_install.py"}
 
 settings.register_profile(
     "seeded",
@@ -24,6 +30,45 @@ settings.load_profile("seeded")
 os.environ["PATH"] += ":/usr/sbin:/sbin"
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick", action="store_true", help="leave out slow tests and those that start a process"
+    )
+
+
+@pytest.hookimpl(tryfirst=True)  # so that `-m slow` sees the derived markers
+def pytest_collection_modifyitems(config, items):
+    slow, others = [], []
+    for item in items:
+        if item.path.relative_to(TESTS).parts[0] in SLOW_PATHS or "md_folder" in item.fixturenames:
+            item.add_marker("slow")
+        (slow if item.get_closest_marker("slow") else others).append(item)
+    if config.getoption("quick"):
+        config.hook.pytest_deselected(items=slow)
+        items[:] = others
+    else:
+        items[:] = slow + others  # a slow test that started last would leave the other cores idle
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _skip_processes_if_quick(pytestconfig):
+    """Root, the guest and Debian's tools are all reached through a new process."""
+
+    def skip(*args, **options):
+        pytest.skip("--quick leaves out tests that start a process")
+
+    with pytest.MonkeyPatch.context() as patch:
+        if pytestconfig.getoption("quick"):
+            patch.setattr(subprocess.Popen, "__init__", skip)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _share_run_folder(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    shared_setup.run_folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+
 @pytest.fixture
 def short_tmp():
     """A directory in which a Unix socket's path stays under the limit of 107 bytes."""
@@ -31,23 +76,19 @@ def short_tmp():
         yield Path(name)
 
 
-@pytest.fixture(scope="session")
-def md_samples(tmp_path_factory):
-    """A directory of arrays made by Linux md, each a folder with images and `array.json`.
+# Not session-scoped: pytest would repeat a session fixture's failure for every test.
+@pytest.fixture
+def md_folder():
+    """All that Linux md made in one boot. The run shares it: copy a member before writing to it."""
+    folder = shared_setup.run_folder / "md-arrays"
+    recipes = [array_recipes.__file__, sample_recipes.__file__]
+    shared_setup.once_per_run(
+        folder.name, lambda: copy_from_cache(folder, array_recipes.build, recipes)
+    )
+    return folder
 
-    The whole run shares it: copy a member before writing to it.
-    """
-    archive = PROJECT_ROOT.parent / "shared/data/md-arrays.tar.xz"
-    if not archive.exists():
-        pytest.skip("the sample arrays made by Linux md are not on this machine")
-    base = tmp_path_factory.getbasetemp()
-    if "PYTEST_XDIST_WORKER" in os.environ:
-        base = base.parent
-    samples = base / "md-public"
-    with open(base / "md-samples.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not samples.exists():
-            with tempfile.TemporaryDirectory(dir=base) as work:
-                subprocess.run(["tar", "-xSf", archive, "-C", work], check=True)
-                Path(work, "md-public").rename(samples)
-    return samples
+
+@pytest.fixture
+def md_samples(md_folder):
+    """Ten everyday arrays made by Linux md, each a folder with images and `array.json`."""
+    return md_folder / "samples"

@@ -14,7 +14,7 @@ KIB = 1024
 REGION = 64 * KIB  # of the bitmap, on one member
 RAID5, RAID6, RAID10, MIRROR = ("5", 4, ""), ("6", 4, ""), ("10", 4, ""), ("1", 2, "")
 FORCE = replace(MANUAL, force=True)
-LOOK = replace(MANUAL, force=True, read_only=True)
+FORCE_READ_ONLY = replace(MANUAL, force=True, read_only=True)
 
 
 async def filled(geometry, consistency="bitmap", *, size=768 * KIB, disk=Image):
@@ -56,7 +56,7 @@ def scribble(rig, stripe, cell):
     member.disk.poke(member.data_offset + base + placement.offsets[cell], b"torn" * 128)
 
 
-class Filmed(Image):
+class ObservedImage(Image):
     """Calls `on_change` after each write."""
 
     def on_change(self):
@@ -67,9 +67,9 @@ class Filmed(Image):
         self.on_change()
 
 
-def film(disks):
+def snapshot_each_write(disks):
     """A list that gains a copy of all these disks after each write to one of them."""
-    frames = []
+    snapshots = []
     for disk in disks:
-        disk.on_change = lambda: frames.append([disk.copy() for disk in disks])
-    return frames
+        disk.on_change = lambda: snapshots.append([disk.copy() for disk in disks])
+    return snapshots

@@ -34,7 +34,7 @@ class Change(NamedTuple):
         return [self.part(start, end) for start, end in spans if start < end]
 
     def torn(self, random):
-        """Some of its sectors."""
+        """The part of this change that a torn write leaves: some of its sectors."""
         inner = range(self.start // SECTOR * SECTOR + SECTOR, self.end, SECTOR)
         edges = [self.start, *sorted(random.sample(inner, min(len(inner), 3))), self.end]
         return [self.part(*span) for span in pairwise(edges) if random.random() < 0.5]
@@ -138,7 +138,7 @@ class RecordingDisk(Disk):
         return Frozen(self._durable, tuple(self._cached), tuple(map(self._widen, self._flying)))
 
     def replug(self):
-        """It comes back mended, without some of its cache."""
+        """The disk works again, but has lost some of its cached writes."""
         self._adopt(self.freeze().after_power_cut(self._random))
 
     def spoil(self, offset):

@@ -59,7 +59,7 @@ class Promise:
         ]
 
     def wrong(self, sectors, first=0):
-        """The numbers of those that break the promise. None stands for EIO."""
+        """The numbers of the sectors that break the promise. A value of None stands for EIO."""
         return [
             number
             for number, value in enumerate(sectors, first)

@@ -1,4 +1,4 @@
-"""The power-cut simulator. A seed is a chain of lives, each starting from a crash of the last.
+"""The power-cut simulator. A seed is a chain of workloads, each after a crash of the last.
 
 python -m tests.crash.simulator SEED [SHARE]    replays one seed
 """
@@ -24,10 +24,10 @@ from tests.crash import clock
 from tests.crash.media import SECTOR, Frozen, Image
 from tests.crash.promise import Promise, read_sectors
 from tests.crash.verdict import judge, rewrite_superblock
-from tests.crash.workload import ACTIONS, OPTIONS, Cut, Life
+from tests.crash.workload import ACTIONS, OPTIONS, Cut, Workload
 
 CHUNK = 4096
-LIVES = 3
+WORKLOADS_PER_SEED = 3
 # Level, members, layout, size in KiB.
 GEOMETRIES = [
     ("5", 3, "", 64),
@@ -105,12 +105,12 @@ def draws_at(cut):
 
 class Simulation:
     def __init__(self, seed, *, geometry=None, policy=None, actions=None, share=1.0):
-        """`share` is that of the cut points to check."""
+        """`share` is the fraction of the cut points to check."""
         self.seed, self.share, self.random = seed, share, Random(seed)
         level, members, name, kib = geometry or GEOMETRIES[seed // 2 % len(GEOMETRIES)]
         self.spec = Spec(level, members, CHUNK, name, policy or ("bitmap", "journal")[seed % 2])
         self.size_bytes = kib * 1024
-        # Leaving some kinds of trouble out lets the others go deep.
+        # Each seed leaves out some actions, so that the rest occur in longer sequences.
         odds = {"spoil": 0.25, "fill": 0.25}
         chosen = {a for a in ACTIONS if self.random.random() < odds.get(a, 0.7)}
         self.actions = chosen if actions is None else set(actions)
@@ -119,34 +119,34 @@ class Simulation:
     def run(self):
         with in_miniature():
             self.layout, state = clock.run(new_array(self.spec, self.size_bytes, self.random))
-            for number in range(LIVES):
-                state = state and self._live(state, number)
+            for number in range(WORKLOADS_PER_SEED):
+                state = state and self._check_workload(state, number)
         return self.tally
 
-    def _live(self, start, number):
-        """Check a life's cut points. Returns a state for the next life to start from."""
-        life = Life(start, Random(f"{self.seed} {number}"), self.actions)
+    def _check_workload(self, start, number):
+        """Check a workload's cut points. Returns a state for the next one to start from."""
+        workload = Workload(start, Random(f"{self.seed} {number}"), self.actions)
         with (
-            self._explained(f"life {number}"),
+            self._explained(f"workload {number}"),
             mock.patch("nbdraid.array.sync.task.STEP_STRIPES_MAX", 2),
         ):
-            clock.run(life.run(self.layout))
-        self.tally.update(life.done)
-        sequels = []
-        draws = [(i, cut, n) for i, cut in enumerate(life.cuts) for n in range(draws_at(cut))]
+            clock.run(workload.run(self.layout))
+        self.tally.update(workload.done)
+        restartable = []
+        draws = [(i, cut, n) for i, cut in enumerate(workload.cuts) for n in range(draws_at(cut))]
         for index, cut, draw in draws:
             random = Random(f"{self.seed} {number} {index} {draw}")
             if random.random() >= self.share:
                 continue
             state = self._crash(cut, random)
-            where = f"life {number} after {life.done}, cut {index} ({cut.phase})"
+            where = f"workload {number} after {workload.done}, cut {index} ({cut.phase})"
             with self._explained(f"{where}, without {sorted(state.absent)}"):
                 outcome = clock.run(judge(state, self.layout, random))
             self.tally.update(["states", outcome, f"during {cut.phase}"])
             is_one_history = self._has_quorum or survives(self.layout, state.lost)
             if outcome in ("started", "read-only") and is_one_history:
-                sequels.append(state)
-        return self.random.choice(sequels) if sequels else None
+                restartable.append(state)
+        return self.random.choice(restartable) if restartable else None
 
     @property
     def _has_quorum(self):

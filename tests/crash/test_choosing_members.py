@@ -8,23 +8,23 @@ import pytest
 from nbdraid.array.assembly.assemble import assemble
 from nbdraid.array.state.member import State
 from nbdraid.errors import OperatorError
-from tests.crash.media import Image
-from tests.crash.scenes import (
+from tests.crash.helpers import (
     FORCE,
-    LOOK,
+    FORCE_READ_ONLY,
     MIRROR,
     RAID5,
     RAID6,
     RAID10,
     REGION,
-    Filmed,
+    ObservedImage,
     changes,
     contents,
     filled,
-    film,
     refusal_of,
+    snapshot_each_write,
     superblock_of,
 )
+from tests.crash.media import Image
 from tests.crash.verdict import rewrite_superblock
 from tests.support.arrays import CHUNK, MANUAL
 
@@ -61,7 +61,7 @@ async def test_a_stale_member_never_wins():
         await rig.write(0, CHUNK)
     await rig.array.abort()
     for disks in permutations(rig.disks):
-        for options in MANUAL, FORCE, LOOK:
+        for options in MANUAL, FORCE, FORCE_READ_ONLY:
             assert await contents(disks, options) == rig.model
     rig.array = await assemble(rig.disks, MANUAL)
     for member in rig.array.status()["members"][:2]:
@@ -91,7 +91,7 @@ async def test_a_split_brain_is_refused_until_a_side_is_picked(geometry, extra_r
         await run_on(other, b"the other side")
     events = {(await superblock_of(disk)).events for disk in rig.disks}
     assert len(events) == (2 if extra_runs else 1)
-    for options in MANUAL, FORCE, LOOK:
+    for options in MANUAL, FORCE, FORCE_READ_ONLY:
         refusal = await refusal_of(rig.disks, options)
         assert "split brain" in refusal.summary
         assert all(disk.name in refusal.cause for disk in rig.disks)
@@ -153,7 +153,7 @@ async def test_a_small_gap_in_the_event_count_is_explained_and_can_be_forced():
         rewrite_superblock(disk, events=events)
     refusal = await refusal_of(rig.disks)
     assert refusal.cause.count("its event count is 6,527, and the array's is 6,531") == 2
-    before, array = changes(rig.disks), await assemble(rig.disks, LOOK)
+    before, array = changes(rig.disks), await assemble(rig.disks, FORCE_READ_ONLY)
     assert await array.read(0, array.size_bytes) == rig.model
     await array.close()
     assert changes(rig.disks) == before
@@ -162,15 +162,15 @@ async def test_a_small_gap_in_the_event_count_is_explained_and_can_be_forced():
 
 
 async def test_a_forced_start_that_is_cut_short_can_be_forced_again():
-    rig = await filled(RAID5, disk=Filmed)
+    rig = await filled(RAID5, disk=ObservedImage)
     await rig.array.members.fail(0)
     await rig.array.close()
     disks = rig.disks[:3]
-    frames = film(disks)
+    snapshots = snapshot_each_write(disks)
     await (await assemble(disks, FORCE)).close()
-    assert len(frames) > 10
-    for frame in frames:
-        assert await contents(frame, FORCE) == rig.model
+    assert len(snapshots) > 10
+    for snapshot in snapshots:
+        assert await contents(snapshot, FORCE) == rig.model
 
 
 @pytest.mark.parametrize("restart", [False, True])
@@ -237,13 +237,13 @@ async def test_a_crash_between_the_superblocks_of_two_newcomers():
         for _ in range(200):
             await asyncio.sleep(0)
 
-    rig = await filled(("5", 4, ""), disk=Filmed)
+    rig = await filled(("5", 4, ""), disk=ObservedImage)
     array, replacement, blank = rig.array, rig.new_disk(), rig.new_disk()
     await array.members.fail(3)
     array.set_rate_limit(1)
     await array.members.replace(2, replacement)
     await let_all_run()  # the copy is whole, and rests before it takes the slot
-    frames = film([*rig.disks[:3], replacement, blank])
+    snapshots = snapshot_each_write([*rig.disks[:3], replacement, blank])
     async with array.engine.locks.hold(0, 1, exclusive=True):  # so that one record has both
         array.set_rate_limit(0)
         await let_all_run()
@@ -251,6 +251,6 @@ async def test_a_crash_between_the_superblocks_of_two_newcomers():
         await let_all_run()
     await adding
     await rig.settle()
-    assert len(frames) > 10
-    for frame in frames:
-        assert await contents(frame) == rig.model
+    assert len(snapshots) > 10
+    for snapshot in snapshots:
+        assert await contents(snapshot) == rig.model

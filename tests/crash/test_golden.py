@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 from nbdraid.array.assembly.assemble import assemble
+from tests.crash.helpers import FORCE_READ_ONLY, REGION, contents
 from tests.crash.media import SECTOR, Image
 from tests.crash.promise import read_sectors
-from tests.crash.scenes import LOOK, REGION, contents
 from tests.crash.verdict import rewrite_superblock
 from tests.support.arrays import CHUNK, MANUAL
 
@@ -70,4 +70,4 @@ async def test_the_golden_journal_is_needed():
     disks, expected = unpack("v1-unreplayed-journal")
     for disk in disks:
         rewrite_superblock(disk, tag=0)
-    assert await contents(disks, LOOK) != expected
+    assert await contents(disks, FORCE_READ_ONLY) != expected

@@ -18,7 +18,8 @@ def tally_of(seeds, **settings):
     return sum((Simulation(seed, **settings).run() for seed in seeds), Counter())
 
 
-@pytest.mark.timeout(900)  # about 80 seconds of CPU, on a machine that may be shared
+@pytest.mark.slow
+@pytest.mark.timeout(2400)  # about 80 seconds of CPU, on a machine that may be shared
 def test_the_promise_holds():
     tally = tally_of(range(ROUND))
     # Faults that need a rare order of events show sooner in a few cuts of many workloads.

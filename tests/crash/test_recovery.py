@@ -11,20 +11,20 @@ from nbdraid.array.metadata.create import BITMAP_OFFSET
 from nbdraid.array.state.member import State
 from nbdraid.ondisk.bitmap import decode_bitmap_header, encode_bitmap_header
 from nbdraid.ondisk.control import CONTROL_OFFSETS, JOURNAL_OFFSET
-from tests.crash.scenes import (
+from tests.crash.helpers import (
     FORCE,
+    FORCE_READ_ONLY,
     KIB,
-    LOOK,
     RAID5,
     RAID6,
     REGION,
-    Filmed,
+    ObservedImage,
     changes,
     contents,
     filled,
-    film,
     refusal_of,
     scribble,
+    snapshot_each_write,
 )
 from tests.crash.verdict import rewrite_superblock
 from tests.support.arrays import CHUNK, MANUAL
@@ -56,7 +56,7 @@ async def test_dirty_and_degraded_is_refused_with_the_ranges_at_risk():
 async def test_a_forced_look_writes_nothing_and_is_wrong_only_where_it_says():
     rig = await crashed_in_second_region()
     survivors, before = rig.disks[:2] + rig.disks[3:], changes(rig.disks)
-    array = await assemble(survivors, LOOK)
+    array = await assemble(survivors, FORCE_READ_ONLY)
     assert array.status()["at_risk"] == [{"offset": SPAN, "length": SPAN}]
     data = await array.read(0, array.size_bytes)
     with pytest.raises(OSError, match="read-only"):
@@ -149,15 +149,15 @@ async def test_a_copy_that_mdadm_marked_clean_does_not_hide_the_journal(marked):
 
 
 async def test_md_finds_flushed_data_in_place_at_every_moment_of_a_replay():
-    rig = await filled(RAID5, "journal", disk=Filmed)
+    rig = await filled(RAID5, "journal", disk=ObservedImage)
     for offset, length in (0, 3 * CHUNK), (512, 2 * CHUNK), (CHUNK, 100):
         await rig.write(offset, length)
     await rig.array.flush()
     await rig.array.abort()
-    frames = film(rig.disks)
+    snapshots = snapshot_each_write(rig.disks)
     await (await assemble(rig.disks, MANUAL)).abort()
-    assert len(frames) > 20
-    for disks in frames:
+    assert len(snapshots) > 20
+    for disks in snapshots:
         for disk in disks:
             rewrite_superblock(disk, tag=0)
         assert await contents(disks) == rig.model
@@ -165,7 +165,7 @@ async def test_md_finds_flushed_data_in_place_at_every_moment_of_a_replay():
 
 async def test_a_replacement_takes_over_from_a_member_that_fails_in_the_journal():
     """The write is in the others' logs but not in place when the new member gets the slot."""
-    rig = await filled(RAID5, "journal", size=6 * 1024 * KIB, disk=Filmed)
+    rig = await filled(RAID5, "journal", size=6 * 1024 * KIB, disk=ObservedImage)
     await rig.write(0, 3 * CHUNK)
     rig.array.set_rate_limit(1)  # the copy rests after its first step
     old, replacement = rig.disks[0], await rig.array.members.replace(0, rig.new_disk())
@@ -175,11 +175,11 @@ async def test_a_replacement_takes_over_from_a_member_that_fails_in_the_journal(
     def fail(*_, **__):
         raise OSError(errno.EIO, "worn out")
 
-    before, old.write, frames = rig.model[:CHUNK], fail, film(rig.disks[1:])
+    before, old.write, snapshots = rig.model[:CHUNK], fail, snapshot_each_write(rig.disks[1:])
     await rig.write(0, CHUNK)
     assert rig.table.slots[0] is replacement
     await rig.array.abort()
-    for disks in frames:
+    for disks in snapshots:
         rig.array = await assemble(disks, MANUAL)
         assert await rig.read(0, CHUNK) in (before, rig.model[:CHUNK])
         assert await rig.read(CHUNK, 2 * CHUNK) == rig.model[CHUNK : 3 * CHUNK]

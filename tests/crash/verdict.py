@@ -27,7 +27,7 @@ def rewrite_superblock(disk, **fields):
 
 
 async def judge(state, layout, random):
-    """`state` is a cut whose volatile changes have met their fate. Returns what became of it."""
+    """Reopen `state`, a cut with each unflushed write kept, lost or torn. Returns the outcome."""
     disks = [disk.visible() for name, disk in state.disks.items() if name not in state.absent]
     if not state.lost and layout.level not in ("3", "sspiral") and random.random() < 0.15:
         # Linux md knows no journal, and must find all that it needs in place.

@@ -35,7 +35,7 @@ class Cut:
     phase: str = "new"
 
 
-class Life:
+class Workload:
     def __init__(self, start, random, actions):
         self.cuts, self.done = [], []
         self._start, self._random, self._actions = start, random, actions
@@ -199,7 +199,7 @@ class Life:
             raise BrokenPromise(f"the running array gives wrong sectors: {wrong}")
         return sectors
 
-    # The operator, and bad luck.
+    # Operator's actions and faults.
 
     async def _sweeper(self):
         for _ in range(self._random.choice((0, 2, 4, 8))):
@@ -221,7 +221,7 @@ class Life:
                     self.done.append(action)
 
     def _victim(self):
-        """A member that the array can spare. One that is being replaced is a favourite."""
+        """A member that the array can spare, preferably one that is being replaced."""
         table = self._table
         members = table.data_members() + [table.slots[slot] for slot in table.replacements] * 4
         spareable = [m for m in members if survives(table.layout, self._lost | {m.slot})]
@@ -254,7 +254,7 @@ class Life:
         return member
 
     async def _do_doom(self):
-        """The array stops. It owes everything once that member is back, without its cache."""
+        """Lose one member too many. The promise must hold once it is back, without its cache."""
         table = self._table
         is_steady = table.changes == table.recorded and self._lost == table.lost_slots
         if is_steady and not self._task() and not self._array.members.spares():

@@ -15,6 +15,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from tests.support.shared_setup import shortened
+
 PROJECT_ROOT = Path(__file__).resolve().parents[2]
 DEPLOY = PROJECT_ROOT / "deploy"
 # Root in a sandbox may be unable to raise its limits to buildah's defaults.
@@ -24,11 +26,11 @@ PIP_SOURCES = ("index-url", "extra-index-url", "find-links")
 PIP_SETTINGS = (*PIP_SOURCES, "no-index", "proxy", "trusted-host", "timeout", "default-timeout")
 
 
-def output_of(*command, timeout=900, **options):
+def output_of(*command, timeout=1800, **options):
     result = subprocess.run(
         list(map(str, command)), capture_output=True, text=True, timeout=timeout, **options
     )
-    assert result.returncode == 0, f"{command}\n{result.stdout}\n{result.stderr}"
+    assert result.returncode == 0, f"{command}\n{shortened(result.stdout + result.stderr)}"
     return result.stdout
 
 

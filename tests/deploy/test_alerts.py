@@ -37,7 +37,7 @@ def test_the_server_exports_every_series_and_label_that_the_rules_use(short_tmp)
         server.run("scrub", "--wait")
         url = server.output.partition("Metrics:")[2].split()[0]
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with direct.open(url, timeout=30) as reply:
+        with direct.open(url, timeout=240) as reply:
             families = text_string_to_metric_families(reply.read().decode())
     samples = [sample for family in families for sample in family.samples]
 

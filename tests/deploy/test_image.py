@@ -8,6 +8,8 @@ import subprocess
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import pytest
+
 from nbdraid.service.control import client
 from tests.deploy.image import built_image, output_of
 from tests.support.server import wait_for
@@ -36,12 +38,12 @@ class Container:
     def is_healthy(self):
         kind, script = self._image.config["Healthcheck"]["Test"]
         assert kind == "CMD-SHELL"
-        code = self.start("/bin/sh", "-c", script, stdout=subprocess.DEVNULL).wait(60)
+        code = self.start("/bin/sh", "-c", script, stdout=subprocess.DEVNULL).wait(240)
         assert code in (0, 1), "Docker reserves every other status"
         return code == 0
 
     def call(self, method, **params):
-        return client.call(str(self.volume), method, timeout_seconds=60, **params)
+        return client.call(str(self.volume), method, timeout_seconds=240, **params)
 
     @contextmanager
     def serving(self):
@@ -57,7 +59,7 @@ class Container:
             uri = log.read_text().partition("URI:")[2].split()[0]
             yield uri, Path(f"/proc/{pid}/status").read_text()
             os.kill(pid, signal.SIGTERM)
-            assert runner.wait(30) == 0, log.read_text()
+            assert runner.wait(240) == 0, log.read_text()
             events = [json.loads(line) for line in log.read_text().splitlines() if line[0] == "{"]
             assert (events[-1]["event"], events[-1]["clean"]) == ("stopped", True)
         finally:
@@ -79,13 +81,14 @@ def new_volume(image, path):
     return path
 
 
+@pytest.mark.timeout(2400)
 def test_the_image_keeps_its_data_across_containers(tmp_path):
     """One test, so that the image is built once however the tests are spread over workers."""
     (tmp_path / "in").write_bytes(CONTENT)
     with built_image(tmp_path / "image") as image:
         volume = new_volume(image, tmp_path / "volume")
         first = Container(image, volume, size="3M")
-        assert first.start("sh", "-c", "! command -v gcc && ! test -e /source").wait(60) == 0
+        assert first.start("sh", "-c", "! command -v gcc && ! test -e /source").wait(240) == 0
         with first.serving() as (uri, process):
             assert "Uid:\t10809\t10809\t10809\t10809\n" in process
             assert first.call("status")["parity_backend"] != "python"

@@ -47,7 +47,7 @@ def units(tmp_path):
 def test_systemd_finds_no_fault(units):
     # A misspelt setting or an ordering cycle is only a message, with status 0.
     command = ["systemd-analyze", "verify", "--man=no", *sorted(units.iterdir())]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    result = subprocess.run(command, capture_output=True, text=True, timeout=240)
     assert (result.returncode, result.stdout + result.stderr) == (0, "")
 
 
@@ -76,19 +76,19 @@ def test_readiness_means_that_the_other_units_can_run(short_tmp):
 
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(variables["NOTIFY_SOCKET"])
-        manager.settimeout(60)
+        manager.settimeout(240)
         server = subprocess.Popen(setting(unit, "ExecStart"), env=environment(variables))
         try:
             assert b"READY=1" in manager.recv(4096).splitlines()
             with socket.socket(socket.AF_UNIX) as nbd:
-                nbd.settimeout(60)
+                nbd.settimeout(240)
                 nbd.connect(attach[attach.index("-unix") + 1])
                 assert nbd.recv(8) == b"NBDMAGIC"
             output_of(*setting(relocated("nbdraid-scrub.service", short_tmp), "ExecStart"))
             assert client.call(variables["NBDRAID_DIR"], "status")["scrub"]["finished_at"]
             server.send_signal(signal.SIGTERM)
             assert b"STOPPING=1" in manager.recv(4096).splitlines()
-            assert server.wait(30) == 0
+            assert server.wait(240) == 0
         finally:
             server.kill()
             server.wait()

@@ -2,33 +2,20 @@
 
 import hashlib
 import json
-import tarfile
-from pathlib import Path
-
-import pytest
 
 from nbdraid.layout import build_layout
 from nbdraid.layout.algebra import scale
 
-ARCHIVE = Path(__file__).parents[3] / "shared" / "data" / "md-arrays.tar.xz"
 
-
-@pytest.mark.skipif(not ARCHIVE.exists(), reason="the archive of arrays made by md is absent")
-def test_arrays_made_by_md():
-    with tarfile.open(ARCHIVE) as archive:
-        files = {
-            entry.name: archive.extractfile(entry).read() for entry in archive if entry.isreg()
-        }
-    descriptions = [name for name in files if name.endswith("/array.json")]
+def test_arrays_made_by_md(md_samples):
+    descriptions = sorted(md_samples.glob("*/array.json"))
     assert len(descriptions) == 10
     for path in descriptions:
-        about = json.loads(files[path])
-        members = {
-            member["role"]: memoryview(files[path.replace("array.json", member["file"])])[
-                member["data_offset_bytes"] :
-            ]
-            for member in about["members"]
-        }
+        about = json.loads(path.read_text())
+        members = {}
+        for member in about["members"]:
+            image = memoryview(path.with_name(member["file"]).read_bytes())
+            members[member["role"]] = image[member["data_offset_bytes"] :]
         layout = build_layout(
             str(about["level"]),
             about["raid_devices"],

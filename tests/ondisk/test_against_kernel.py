@@ -111,7 +111,7 @@ def test_md_and_the_codecs_agree(tmp_path):
     write_member(disks["vdd"], private)
 
     creations = "".join(f"create {version} {disk}\n" for version, disk in VERSIONS.items())
-    output = run_guest(SCRIPT + creations, disks=disks.values(), timeout=120)
+    output = run_guest(SCRIPT + creations, disks=disks.values())
     after = {name: path.read_bytes() for name, path in disks.items()}
 
     # md resynced the one region whose bit was set, and its update cleared the tag.

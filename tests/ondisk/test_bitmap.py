@@ -1,3 +1,4 @@
+import json
 import random
 from dataclasses import replace
 
@@ -19,8 +20,11 @@ EXAMPLE = BitmapHeader(bytes(range(16)), 9, 7, sync_bytes=(8 << 20) + 512, regio
 def test_a_header_that_md_made(md_samples):
     block = (md_samples / "raid5-3-bitmap/disk0.img").read_bytes()[8192:12288]
     header = decode_bitmap_header(block)
-    uuid = bytes.fromhex("d9097687cba6226fe33b6e3aef4aa415")
-    assert header == BitmapHeader(uuid, 37, 19, sync_bytes=1 << 20, region_bytes=64 << 20)
+    about = json.loads((md_samples / "raid5-3-bitmap/array.json").read_text())
+    uuid = bytes.fromhex(about["uuid"])
+    events, cleared = about["bitmap_events"], about["bitmap_events_cleared"]
+    assert events != cleared  # or a swap of the two fields would pass
+    assert header == BitmapHeader(uuid, events, cleared, sync_bytes=1 << 20, region_bytes=64 << 20)
     assert encode_bitmap_header(header) == block[:BITMAP_HEADER_BYTES]
 
 

@@ -1,16 +1,14 @@
-import fcntl
 import json
-import os
 import shutil
-import tempfile
-from pathlib import Path
 
 import pytest
 
-from tests.recovery import md_arrays as recipes
+from tests.recovery.md_arrays import PATTERN
 
 
-class Zoo:
+class MdArrays:
+    """The arrays that Linux md made, by their names in `md_arrays.KINDS`."""
+
     def __init__(self, folder, scratch):
         self.folder, self._scratch = folder, scratch
         self._sizes = json.loads((folder / "sizes.json").read_text())
@@ -23,23 +21,9 @@ class Zoo:
         return sorted(shutil.copytree(self.folder / name, self._scratch / name).iterdir())
 
     def contents(self, name):
-        return recipes.PATTERN[: self._sizes[name]]
-
-
-@pytest.fixture(scope="session")
-def zoo_folder(tmp_path_factory):
-    base = tmp_path_factory.getbasetemp()
-    if "PYTEST_XDIST_WORKER" in os.environ:
-        base = base.parent
-    with open(base / "zoo.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (base / "zoo").exists():
-            work = Path(tempfile.mkdtemp(dir=base))
-            recipes.build(work)
-            work.rename(base / "zoo")
-    return base / "zoo"
+        return PATTERN[: self._sizes[name]]
 
 
 @pytest.fixture
-def zoo(zoo_folder, tmp_path):
-    return Zoo(zoo_folder, tmp_path)
+def md_arrays(md_folder, tmp_path):
+    return MdArrays(md_folder, tmp_path)

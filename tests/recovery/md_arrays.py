@@ -10,6 +10,7 @@ import re
 import subprocess
 from dataclasses import dataclass
 
+from tests.recovery import md_samples
 from tests.support.guest import run_guest
 
 KIB, MIB = 1 << 10, 1 << 20
@@ -85,7 +86,7 @@ _REBUILD = _HALF_WAY.format(start="mdadm -q $md --add $last")
 _REPLACE = _HALF_WAY.format(start="mdadm -q $md --add $last --replace $1")
 _STAY_DIRTY = "echo 0 >$sys/safe_mode_delay"
 _JOURNAL = ("-l5 -c16 --write-journal $last", 3, (1536, 1536, 1536, 6144))
-EVENTFUL = {
+AFTER_EVENTS = {
     "stale": Kind("-l5 -c16", 3, before="mdadm -q $md --fail $1"),
     "stale-0.90": Kind("-l1 -e 0.90", 2, before="mdadm -q $md --fail $1"),
     "spare": Kind("-l5 -c16", 3, extra=1, before="mdadm -q $md --add $last"),
@@ -122,7 +123,7 @@ REFUSED = {
     ),
     "raid0-unrecorded": Kind("-l0 -c16 -p dangerous", 4, UNEQUAL),
 }
-KINDS = PLAIN | READ_ONLY | EVENTFUL | REFUSED | {"raid0-12k-ragged": Kind("-l0 -c12", 3)}
+KINDS = PLAIN | READ_ONLY | AFTER_EVENTS | REFUSED | {"raid0-12k-ragged": Kind("-l0 -c12", 3)}
 
 _PRELUDE = """
 set -e
@@ -171,11 +172,11 @@ def make_disk(path, size_bytes, table=None):
         disk.truncate(size_bytes)
     if table:
         command = ["sfdisk", "-q", "--no-reread", "--no-tell-kernel", path]
-        subprocess.run(command, input=table, text=True, check=True, timeout=60)
+        subprocess.run(command, input=table, text=True, check=True, timeout=240)
     return path
 
 
-class Shelf:
+class PartitionPool:
     """Disks whose partitions stand for many small devices in the guest."""
 
     def __init__(self, folder, first_letter):
@@ -190,13 +191,13 @@ class Shelf:
         offset = sum(partitions[-1]) if partitions else MIB
         partitions.append((-(-offset // 4096) * 4096, size_bytes))
         device = f"/dev/vd{chr(ord(self._first_letter) + index)}{len(partitions)}"
-        self._places[device] = (self._folder / f"shelf{index}.img", *partitions[-1])
+        self._places[device] = (self._folder / f"pool{index}.img", *partitions[-1])
         return device
 
     def make_disks(self):
         return [
             make_disk(
-                self._folder / f"shelf{index}.img",
+                self._folder / f"pool{index}.img",
                 sum(partitions[-1]) + MIB,
                 "label: gpt\n" + "".join(f"{at // 512},{size // 512}\n" for at, size in partitions),
             )
@@ -238,23 +239,37 @@ mdadm -q --stop $md
 
 
 def build(folder):
-    """Leave a folder of images for each array, and md's size of each in sizes.json."""
+    """Leave a folder of images for each array, and md's size of each in sizes.json.
+
+    The arrays of `md_samples` go under samples/.
+    """
     pattern = folder / "pattern"
     pattern.write_bytes(PATTERN)
     whole = [make_disk(folder / name, *spec) for name, spec in _WHOLE_DISKS.items()]
-    shelf = Shelf(folder, chr(ord("b") + len(whole)))
-    devices = {name: list(map(shelf.add, kind.sizes_bytes)) for name, kind in KINDS.items()}
+    pool = PartitionPool(folder, chr(ord("b") + len(whole)))
+    devices = {name: list(map(pool.add, kind.sizes_bytes)) for name, kind in KINDS.items()}
     script = _PRELUDE + _WHOLE_SCRIPT
     for number, (name, kind) in enumerate(KINDS.items()):
-        originals = list(map(shelf.add, kind.sizes_bytes)) if kind.crashes else devices[name]
+        originals = list(map(pool.add, kind.sizes_bytes)) if kind.crashes else devices[name]
         script += _script(number, name, kind, originals, devices[name])
-    shelves = shelf.make_disks()
-    output = run_guest(script, disks=[pattern, *whole, *shelves], timeout=240)
+    samples = {
+        name: [pool.add(sample.member_bytes) for _ in range(sample.members)]
+        for name, sample in md_samples.SAMPLES.items()
+    }
+    script += "".join(md_samples.script(name, members) for name, members in samples.items())
+    pool_disks = pool.make_disks()
+    output = run_guest(script, disks=[pattern, *whole, *pool_disks])
     for name in KINDS:
         (folder / name).mkdir()
         for index, device in enumerate(devices[name]):
-            (folder / name / f"m{index}.img").write_bytes(shelf.read(device))
-    for path in [pattern, *shelves]:
-        path.unlink()
+            (folder / name / f"m{index}.img").write_bytes(pool.read(device))
     sizes = {name: int(size) for name, size in re.findall(r"^size (\S+) (\d+)", output, re.M)}
     (folder / "sizes.json").write_text(json.dumps(sizes))
+    for name, members in samples.items():
+        sample = folder / "samples" / name
+        sample.mkdir(parents=True)
+        for index, device in enumerate(members):
+            (sample / f"disk{index}.img").write_bytes(pool.read(device))
+        md_samples.describe(sample, output, PATTERN[: sizes[f"samples/{name}"]])
+    for path in [pattern, *pool_disks]:
+        path.unlink()

@@ -8,7 +8,15 @@ import re
 import pytest
 
 from nbdraid.layout import survives
-from tests.recovery.md_arrays import BAD_SECTORS, EVENTFUL, KIB, MIB, PLAIN, READ_ONLY, Shelf
+from tests.recovery.md_arrays import (
+    AFTER_EVENTS,
+    BAD_SECTORS,
+    KIB,
+    MIB,
+    PLAIN,
+    READ_ONLY,
+    PartitionPool,
+)
 from tests.recovery.opening import (
     contents,
     digests,
@@ -23,8 +31,8 @@ from tests.support.guest import run_guest
 
 
 @pytest.mark.parametrize("name", PLAIN | READ_ONLY)
-async def test_whole_and_with_every_loss_that_it_survives(zoo, name):
-    members = zoo.members(name)
+async def test_whole_and_with_every_loss_that_it_survives(md_arrays, name):
+    members = md_arrays.members(name)
     before = digests(members)
     async with opened(members) as result:
         layout = result.array.engine.layout
@@ -37,20 +45,22 @@ async def test_whole_and_with_every_loss_that_it_survives(zoo, name):
     assert (len(losses) > 1) == (layout.level not in ("0", "linear"))
     for lost in losses:
         kept = [path for slot, path in enumerate(members) if slot not in lost]
-        assert await contents(kept[::-1]) == zoo.contents(name), lost
+        assert await contents(kept[::-1]) == md_arrays.contents(name), lost
     assert digests(members) == before
 
 
-async def test_md_can_end_a_raid0_with_an_odd_chunk_before_its_last_row(zoo):
-    found = await contents(zoo.members("raid0-12k-ragged"))
-    assert len(found) == 42 * 3 * 12 * KIB and found.startswith(zoo.contents("raid0-12k-ragged"))
+async def test_md_can_end_a_raid0_with_an_odd_chunk_before_its_last_row(md_arrays):
+    found = await contents(md_arrays.members("raid0-12k-ragged"))
+    assert len(found) == 42 * 3 * 12 * KIB and found.startswith(
+        md_arrays.contents("raid0-12k-ragged")
+    )
 
 
-@pytest.mark.parametrize("name", EVENTFUL)
-async def test_arrays_with_a_history(zoo, name):
-    members = zoo.members(name)
+@pytest.mark.parametrize("name", AFTER_EVENTS)
+async def test_arrays_with_a_history(md_arrays, name):
+    members = md_arrays.members(name)
     before = digests(members)
-    assert await contents(members) == await contents(members[::-1]) == zoo.contents(name)
+    assert await contents(members) == await contents(members[::-1]) == md_arrays.contents(name)
     assert (await examined(members))["data"] == "complete"
     assert digests(members) == before
 
@@ -67,16 +77,16 @@ async def test_arrays_with_a_history(zoo, name):
         ("journal-clean", "active active active journal"),
     ],
 )
-async def test_each_member_is_told_for_what_it_is(zoo, name, states):
-    members = sorted((await examined(zoo.members(name)))["members"], key=lambda m: m["path"])
+async def test_each_member_is_told_for_what_it_is(md_arrays, name, states):
+    members = sorted((await examined(md_arrays.members(name)))["members"], key=lambda m: m["path"])
     assert [member["state"] for member in members] == states.split()
 
 
 @pytest.mark.parametrize(
     ("name", "left_out"), [("rebuilding-5", 0), ("rebuilding-1", 0), ("replacing", slice(2))]
 )
-async def test_a_partly_rebuilt_member_gives_only_what_it_has(zoo, name, left_out):
-    members, expected = zoo.members(name), zoo.contents(name)
+async def test_a_partly_rebuilt_member_gives_only_what_it_has(md_arrays, name, left_out):
+    members, expected = md_arrays.members(name), md_arrays.contents(name)
     del members[left_out]
     assert "too few members" in await refusal(members)
     lost = await unreadable(members, expected, 16 * KIB, force=True)
@@ -84,8 +94,8 @@ async def test_a_partly_rebuilt_member_gives_only_what_it_has(zoo, name, left_ou
     assert lost_in(await examined(members)) == lost
 
 
-async def test_listed_bad_blocks_are_never_served(zoo):
-    members, expected = zoo.copy("bad-blocks"), zoo.contents("bad-blocks")
+async def test_listed_bad_blocks_are_never_served(md_arrays):
+    members, expected = md_arrays.copy("bad-blocks"), md_arrays.contents("bad-blocks")
     start, length = (sectors * 512 for sectors in BAD_SECTORS)
     overwrite(members[0], start, b"x" * length)
     assert await contents(members) == expected
@@ -93,17 +103,17 @@ async def test_listed_bad_blocks_are_never_served(zoo):
     assert lost.total() == array["lost_bytes"] == 2 * length and lost == lost_in(array)
 
 
-async def test_dirty_and_degraded_needs_force(zoo):
-    members = zoo.members("dirty")[1:]
+async def test_dirty_and_degraded_needs_force(md_arrays):
+    members = md_arrays.members("dirty")[1:]
     assert "dirty and degraded" in await refusal(members)
     array = await examined(members)
     assert (array["clean"], array["data"]) == (False, "doubtful")
     assert array["at_risk_bytes"] and "--force" in array["command"]
-    assert await contents(members, force=True) == zoo.contents("dirty")
+    assert await contents(members, force=True) == md_arrays.contents("dirty")
 
 
-async def test_a_stale_member_is_used_only_by_force(zoo):
-    members = zoo.members("stale")[:2]
+async def test_a_stale_member_is_used_only_by_force(md_arrays):
+    members = md_arrays.members("stale")[:2]
     assert "went on without it" in await refusal(members)
     assert (await examined(members))["data"] == "doubtful"
 
@@ -119,47 +129,53 @@ async def test_a_stale_member_is_used_only_by_force(zoo):
         ("ddf", "holds DDF"),
     ],
 )
-async def test_what_cannot_be_served_is_named(zoo, name, words, force):
-    assert words in await refusal(zoo.members(name), force=force)
+async def test_what_cannot_be_served_is_named(md_arrays, name, words, force):
+    assert words in await refusal(md_arrays.members(name), force=force)
 
 
-async def test_without_its_journal_device_an_array_needs_force(zoo):
-    members = zoo.members("journal-unplayed")[:3]
+async def test_without_its_journal_device_an_array_needs_force(md_arrays):
+    members = md_arrays.members("journal-unplayed")[:3]
     assert "journal device is missing" in await refusal(members)
-    assert await contents(members, force=True) == zoo.contents("journal-unplayed")
+    assert await contents(members, force=True) == md_arrays.contents("journal-unplayed")
 
 
-async def test_a_journal_is_checked_against_a_degraded_array_too(zoo):
+async def test_a_journal_is_checked_against_a_degraded_array_too(md_arrays):
     for slot in range(3):
-        settled, unplayed = zoo.members("journal-settled"), zoo.members("journal-unplayed")
+        settled, unplayed = (
+            md_arrays.members("journal-settled"),
+            md_arrays.members("journal-unplayed"),
+        )
         del settled[slot], unplayed[slot]
-        assert await contents(settled) == zoo.contents("journal-settled")
+        assert await contents(settled) == md_arrays.contents("journal-settled")
         assert "not replayed" in await refusal(unplayed)
 
 
-async def test_the_user_names_a_raid0_layout_only_where_none_is_recorded(zoo):
-    members, expected = zoo.members("raid0-unrecorded"), zoo.contents("raid0-unrecorded")
+async def test_the_user_names_a_raid0_layout_only_where_none_is_recorded(md_arrays):
+    members, expected = (
+        md_arrays.members("raid0-unrecorded"),
+        md_arrays.contents("raid0-unrecorded"),
+    )
     assert await contents(members, raid0_layout="alternate") == expected
     assert await contents(members, raid0_layout="original") != expected
-    recorded = zoo.members("raid0-original")
+    recorded = md_arrays.members("raid0-original")
     assert "say how it is laid out" in await refusal(recorded, raid0_layout="alternate")
 
 
-async def test_the_size_of_a_missing_member_is_never_guessed(zoo):
-    first, _, *rest = zoo.members("raid0-alternate")
+async def test_the_size_of_a_missing_member_is_never_guessed(md_arrays):
+    first, _, *rest = md_arrays.members("raid0-alternate")
     assert "depends on its size" in await refusal([first, *rest], force=True)
-    first, second, third = zoo.members("linear")
+    first, second, third = md_arrays.members("linear")
     assert "depends on its size" in await refusal([second, third], force=True)
     assert "too few members" in await refusal([first, third])
     start_bytes = first.stat().st_size - MIB
-    assert await contents([first, third], force=True) == zoo.contents("linear")[:start_bytes]
+    assert await contents([first, third], force=True) == md_arrays.contents("linear")[:start_bytes]
 
 
 @pytest.mark.parametrize("name", [*READ_ONLY, "journal-clean"])
-async def test_what_we_cannot_keep_up_to_date_is_not_written(zoo, name):
-    members = zoo.copy(name)
+async def test_what_we_cannot_keep_up_to_date_is_not_written(md_arrays, name):
+    members = md_arrays.copy(name)
     assert "--overlay" in await refusal(members, read_only=False)
-    assert digests(members) == digests(zoo.members(name))
+    assert digests(members) == digests(md_arrays.members(name))
 
 
 async def _scribble(members, model, generator):
@@ -173,15 +189,15 @@ async def _scribble(members, model, generator):
             model[offset : offset + length] = data
 
 
-async def test_md_reads_what_we_wrote_and_finds_its_redundancy_right(zoo, tmp_path):
-    generator, shelf, images, expected = random.Random(2), Shelf(tmp_path, "a"), {}, {}
+async def test_md_reads_what_we_wrote_and_finds_its_redundancy_right(md_arrays, tmp_path):
+    generator, pool, images, expected = random.Random(2), PartitionPool(tmp_path, "a"), {}, {}
     script = "set -e\n"
     names = [*PLAIN, "spare", "rebuilding-5", "rebuilding-1", "replacing", "bad-blocks", "dirty"]
     for number, name in enumerate(names):
-        members, model = zoo.copy(name), bytearray(zoo.contents(name))
+        members, model = md_arrays.copy(name), bytearray(md_arrays.contents(name))
         await _scribble(members, model, generator)
         expected[name] = hashlib.md5(model).hexdigest()
-        devices = {shelf.add(path.stat().st_size): path for path in members}
+        devices = {pool.add(path.stat().st_size): path for path in members}
         images |= devices
         if name == "replacing":  # we do not carry on with md's replacement, and leave it stale
             devices.popitem()
@@ -197,8 +213,8 @@ fi
 echo "read {name} $sum"
 mdadm -q --stop $md
 """
-    disks = shelf.make_disks()
+    disks = pool.make_disks()
     for device, path in images.items():
-        shelf.write(device, path.read_bytes())
+        pool.write(device, path.read_bytes())
     output = run_guest(script, disks=disks)
     assert dict(re.findall(r"^read (\S+) (\w+)", output, re.M)) == expected

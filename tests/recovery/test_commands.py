@@ -20,17 +20,17 @@ NOBODY = [
 
 
 def tool(*command):
-    return subprocess.run(command, capture_output=True, check=True, timeout=60).stdout
+    return subprocess.run(command, capture_output=True, check=True, timeout=240).stdout
 
 
 def copied(server):
     return tool("nbdcopy", server.uri, "-")
 
 
-def test_the_command_that_examine_prints_leads_to_the_files(zoo, tmp_path):
+def test_the_command_that_examine_prints_leads_to_the_files(md_arrays, tmp_path):
     folder = tmp_path / "it's a $(NAS)"
     folder.mkdir()
-    for slot, source in enumerate(zoo.members("nas")):
+    for slot, source in enumerate(md_arrays.members("nas")):
         disk = shutil.copyfile(source, folder / f"-disk {slot};.img")
         punch(disk, ((4 + slot) * MIB, (5 + slot) * MIB))
     (folder / "notes.txt").write_text("bay 2 clicks")
@@ -50,7 +50,7 @@ def test_the_command_that_examine_prints_leads_to_the_files(zoo, tmp_path):
     with serve(
         *(f"./{name}" for name in everything), "--read-only", "--array", "system", cwd=folder
     ) as server:
-        assert copied(server) == zoo.contents("nas/system")
+        assert copied(server) == md_arrays.contents("nas/system")
     for more in ([], ["--create"]):
         result = run(
             "serve",
@@ -66,11 +66,11 @@ def test_the_command_that_examine_prints_leads_to_the_files(zoo, tmp_path):
     assert snapshot(folder) == before
 
 
-def test_a_user_who_is_not_root_on_read_only_media_with_an_overlay(zoo, short_tmp):
+def test_a_user_who_is_not_root_on_read_only_media_with_an_overlay(md_arrays, short_tmp):
     short_tmp.chmod(0o777)
-    expected, prefix = zoo.contents("last-0.90"), NOBODY if os.geteuid() == 0 else ()
+    expected, prefix = md_arrays.contents("last-0.90"), NOBODY if os.geteuid() == 0 else ()
     with small_tmpfs(16 * MIB) as media:
-        disks = [shutil.copy(path, media) for path in zoo.members("last-0.90")]
+        disks = [shutil.copy(path, media) for path in md_arrays.members("last-0.90")]
         as_root("mount", "-o", "remount,ro", media)
         arguments = [media, "--overlay", short_tmp / "scratch", "--socket", short_tmp / "nbd"]
         arguments += ["--control", short_tmp / "control"]
@@ -81,12 +81,12 @@ def test_a_user_who_is_not_root_on_read_only_media_with_an_overlay(zoo, short_tm
         with serve(*arguments, prefix=prefix) as server:
             assert copied(server) == expected[:100] + b"x" * 5000 + expected[5100:]
         assert (short_tmp / "scratch").stat().st_uid != 0
-        assert digests(disks) == digests(zoo.members("last-0.90"))
+        assert digests(disks) == digests(md_arrays.members("last-0.90"))
         assert json.loads(run("status", media, "--json").stdout)["state"] == "optimal"
 
 
-def test_a_filesystem_is_repaired_and_changed_in_the_overlay_alone(zoo, tmp_path):
-    disks = zoo.members("nas")[1:]
+def test_a_filesystem_is_repaired_and_changed_in_the_overlay_alone(md_arrays, tmp_path):
+    disks = md_arrays.members("nas")[1:]
     before = digests(disks)
     script = """
         set -e
@@ -105,15 +105,15 @@ def test_a_filesystem_is_repaired_and_changed_in_the_overlay_alone(zoo, tmp_path
     assert digests(disks) == before
 
 
-def test_a_stated_geometry(zoo):
-    first, _, *rest = zoo.members("raid5-right-symmetric")
+def test_a_stated_geometry(md_arrays):
+    first, _, *rest = md_arrays.members("raid5-right-symmetric")
     geometry = ["--level", "raid5", "--chunk", "16k", "--layout", "rs", "--data-offset", "2048s"]
     with serve(first, "missing", *rest, "--read-only", *geometry) as server:
-        assert copied(server) == zoo.contents("raid5-right-symmetric")
+        assert copied(server) == md_arrays.contents("raid5-right-symmetric")
         assert server.status()["state"] == "degraded"
 
 
-def test_examine_on_our_own_array_and_on_what_is_wrong_with_it(zoo, tmp_path):
+def test_examine_on_our_own_array_and_on_what_is_wrong_with_it(md_arrays, tmp_path):
     members = make_array(tmp_path / "array")
     with serve(tmp_path / "array"):
         (array,) = json.loads(run("examine", tmp_path / "array", "--json").stdout)["arrays"]
@@ -125,5 +125,5 @@ def test_examine_on_our_own_array_and_on_what_is_wrong_with_it(zoo, tmp_path):
     assert "bad checksum" in result.stderr and "No such file" in result.stderr
     assert f"{members[0]} missing {members[2]}" in result.stdout
 
-    result = run("examine", *zoo.members("imsm"), *zoo.members("ddf"), check=False)
+    result = run("examine", *md_arrays.members("imsm"), *md_arrays.members("ddf"), check=False)
     assert result.returncode == 1 and "Intel IMSM" in result.stderr and "DDF RAID" in result.stderr

@@ -35,36 +35,36 @@ def parsed(command):
         *((name, None) for name in ("raid0-original", "raid0-12k", "linear", "linear-rounded")),
     ],
 )
-async def test_the_geometry_that_examine_prints_reads_the_same(zoo, name, left_out):
-    paths = [path for slot, path in enumerate(zoo.copy(name)) if slot != left_out]
+async def test_the_geometry_that_examine_prints_reads_the_same(md_arrays, name, left_out):
+    paths = [path for slot, path in enumerate(md_arrays.copy(name)) if slot != left_out]
     array = await examined(paths)
     for path in paths if array["version"] == "1.2" else ():
         overwrite(path, 0, bytes(MIB))
     members, geometry = parsed(array["stated_command"])
-    assert await contents(members, geometry=geometry) == zoo.contents(name)
+    assert await contents(members, geometry=geometry) == md_arrays.contents(name)
 
 
-async def test_a_member_with_no_superblock_fills_the_gaps_of_another(zoo):
-    members = zoo.copy("raid4")
+async def test_a_member_with_no_superblock_fills_the_gaps_of_another(md_arrays):
+    members = md_arrays.copy("raid4")
     punch(members[0], (0, MIB + 4096))
     punch(members[1], (MIB + 4096, MIB + 8192))
     assert (await examined(members))["data"] == "partial"
     geometry = Geometry("4", 16 * KIB, "", (MIB,))
-    assert await contents(members, geometry=geometry) == zoo.contents("raid4")
+    assert await contents(members, geometry=geometry) == md_arrays.contents("raid4")
     globbed = sorted(members[0].parent.iterdir())
     assert "it is a ddrescue map" in await refusal(globbed, geometry=geometry)
 
 
-async def test_partitions_can_be_stated(zoo):
-    disks, geometry = zoo.members("nas"), Geometry("5", 64 * KIB, "", (MIB,))
+async def test_partitions_can_be_stated(md_arrays):
+    disks, geometry = md_arrays.members("nas"), Geometry("5", 64 * KIB, "", (MIB,))
     members = [f"{disks[0]}:p3", "missing", f"{disks[2]}:p3"]
     assert await contents(members, geometry=geometry) == await contents(disks, array="data")
     members[2] = members[0]
     assert "given twice" in await refusal(members, geometry=geometry)
 
 
-async def test_what_is_left_of_a_raid0_whose_sizes_are_known(zoo):
-    paths, expected = zoo.members("raid0-12k")[:2], zoo.contents("raid0-12k")
+async def test_what_is_left_of_a_raid0_whose_sizes_are_known(md_arrays):
+    paths, expected = md_arrays.members("raid0-12k")[:2], md_arrays.contents("raid0-12k")
     command = (await examined(paths))["stated_command"]
     assert "491520,491520,SIZE" in command
     members, geometry = parsed(command.replace("SIZE", "960s"))
@@ -93,7 +93,7 @@ async def test_what_is_left_of_a_raid0_whose_sizes_are_known(zoo):
         ("--read-only --level 1 --data-offset 0 {0.parent}", "no order"),
     ],
 )
-async def test_nothing_that_moves_data_is_assumed(zoo, options, words):
+async def test_nothing_that_moves_data_is_assumed(md_arrays, options, words):
     with pytest.raises(OperatorError, match=words):
-        members, geometry = parsed("nbdraid serve " + options.format(*zoo.members("raid4")))
+        members, geometry = parsed("nbdraid serve " + options.format(*md_arrays.members("raid4")))
         await contents(members, geometry=geometry)

@@ -37,10 +37,10 @@ async def check(overlay, model, generator):
             assert into == model[offset : offset + 700]
 
 
-async def test_changes_of_any_shape_survive_restarts(zoo, tmp_path):
-    members, path = zoo.members("raid5-1.0")[1:], tmp_path / "scratch"
+async def test_changes_of_any_shape_survive_restarts(md_arrays, tmp_path):
+    members, path = md_arrays.members("raid5-1.0")[1:], tmp_path / "scratch"
     model, before, generator = (
-        bytearray(zoo.contents("raid5-1.0")),
+        bytearray(md_arrays.contents("raid5-1.0")),
         digests(members),
         random.Random(4),
     )
@@ -64,7 +64,7 @@ async def test_changes_of_any_shape_survive_restarts(zoo, tmp_path):
 
 
 class Cached(MemoryDisk):
-    """Slow by turns, and able to show what a power cut could leave."""
+    """A disk that is sometimes slow, and can show what a power cut could leave on it."""
 
     def __init__(self, size_bytes, generator):
         super().__init__(size_bytes, inline=False)
@@ -94,9 +94,9 @@ class Cached(MemoryDisk):
         return disk
 
 
-async def test_concurrent_writes_within_sectors_and_power_cuts(zoo):
-    original, generator = zoo.contents("raid1")[: 16 * KIB], random.Random(5)
-    async with opened(zoo.members("raid1")) as result:
+async def test_concurrent_writes_within_sectors_and_power_cuts(md_arrays):
+    original, generator = md_arrays.contents("raid1")[: 16 * KIB], random.Random(5)
+    async with opened(md_arrays.members("raid1")) as result:
         header = result.overlay_header
         scratch = Cached(header.file_bytes, generator)
         overlay, flushed = Overlay(result.array, scratch, header), set()
@@ -127,8 +127,8 @@ async def test_concurrent_writes_within_sectors_and_power_cuts(zoo):
                 )
 
 
-async def test_a_lost_sector_can_be_overwritten_but_not_in_part(zoo, tmp_path):
-    members = zoo.copy("raid0")
+async def test_a_lost_sector_can_be_overwritten_but_not_in_part(md_arrays, tmp_path):
+    members = md_arrays.copy("raid0")
     punch(members[0], (MIB, MIB + 1024))
     async with overlaid(members, tmp_path / "scratch") as overlay:
         await overlay.write(0, b"x" * 512)
@@ -139,8 +139,8 @@ async def test_a_lost_sector_can_be_overwritten_but_not_in_part(zoo, tmp_path):
             assert caught.value.errno == errno.EIO
 
 
-async def test_a_written_hole_is_data(zoo, tmp_path):
-    members = zoo.copy("raid1")[:1]
+async def test_a_written_hole_is_data(md_arrays, tmp_path):
+    members = md_arrays.copy("raid1")[:1]
     size_bytes = members[0].stat().st_size
     os.truncate(members[0], MIB)
     os.truncate(members[0], size_bytes)
@@ -150,8 +150,8 @@ async def test_a_written_hole_is_data(zoo, tmp_path):
         assert await overlay.extents(4096, 8192) == [(512, False)]
 
 
-async def test_a_full_disk_loses_nothing_that_was_flushed(zoo):
-    members = zoo.members("raid1")
+async def test_a_full_disk_loses_nothing_that_was_flushed(md_arrays):
+    members = md_arrays.members("raid1")
     with small_tmpfs(MIB) as folder:
         async with overlaid(members, folder / "scratch") as overlay:
             await overlay.write(0, b"x" * 512)
@@ -164,7 +164,7 @@ async def test_a_full_disk_loses_nothing_that_was_flushed(zoo):
         async with overlaid(members, folder / "scratch") as overlay:
             assert (
                 await overlay.read(0, 128 * KIB)
-                == b"x" * 512 + zoo.contents("raid1")[512 : 128 * KIB]
+                == b"x" * 512 + md_arrays.contents("raid1")[512 : 128 * KIB]
             )
 
 
@@ -183,8 +183,8 @@ async def test_the_map_of_a_large_array_is_kept_sparse(tmp_path):
     assert path.stat().st_blocks * 512 < 2 * MIB
 
 
-async def test_a_file_that_is_not_this_arrays_overlay_is_left_alone(zoo, tmp_path):
-    members, path, notes = zoo.copy("raid4"), tmp_path / "scratch", tmp_path / "notes"
+async def test_a_file_that_is_not_this_arrays_overlay_is_left_alone(md_arrays, tmp_path):
+    members, path, notes = md_arrays.copy("raid4"), tmp_path / "scratch", tmp_path / "notes"
 
     async def refused(paths, file, words):
         before = file.is_file() and digests([file])
@@ -206,10 +206,10 @@ async def test_a_file_that_is_not_this_arrays_overlay_is_left_alone(zoo, tmp_pat
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
     async with overlaid([*members, path], path):  # as a glob would have it
         pass
-    await refused(zoo.members("spare"), path, "another array")
+    await refused(md_arrays.members("spare"), path, "another array")
     await contents(members, read_only=False)
     await refused(members, path, "has changed")
     os.truncate(path, path.stat().st_size - 1)
-    await refused(zoo.members("raid4"), path, "cut short")
+    await refused(md_arrays.members("raid4"), path, "cut short")
     overwrite(path, 20, b"damage")
     await refused(members, path, "damaged")

@@ -26,6 +26,8 @@ from nbdraid.service.control import client
 from nbdraid.service.provision.creation import CreateRequest, create_in_folder
 
 COMMAND = [sys.executable, "-m", "nbdraid"]
+# Only a failing test waits this long, so it is sized for a heavily loaded host.
+DEADLINE_SECONDS = 240
 
 
 def environment(extra=None):
@@ -39,7 +41,7 @@ def environment(extra=None):
     return inherited | {name: str(value) for name, value in (extra or {}).items()}
 
 
-def run(*arguments, check=True, timeout=120, env=None, cwd=None):
+def run(*arguments, check=True, timeout=DEADLINE_SECONDS, env=None, cwd=None):
     """Returns the CompletedProcess. A traceback always fails the test."""
     result = subprocess.run(
         [*COMMAND, *map(str, arguments)],
@@ -54,7 +56,7 @@ def run(*arguments, check=True, timeout=120, env=None, cwd=None):
     return result
 
 
-def wait_for(condition, timeout=60):
+def wait_for(condition, timeout=DEADLINE_SECONDS):
     """Returns the first true value of `condition()`."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
@@ -82,12 +84,12 @@ class Served:
 
     def call(self, method, **params):
         """Straight to the control socket, which is much quicker than `run`."""
-        return client.call(str(self.control), method, timeout_seconds=60, **params)
+        return client.call(str(self.control), method, timeout_seconds=DEADLINE_SECONDS, **params)
 
     def status(self):
         return self.call("status")
 
-    def wait_until_idle(self, timeout=60):
+    def wait_until_idle(self, timeout=DEADLINE_SECONDS):
         return wait_for(lambda: (s := self.status())["task"] is None and s, timeout)
 
     def events(self):
@@ -96,7 +98,7 @@ class Served:
     def stop(self, number=signal.SIGTERM):
         """Returns the exit code."""
         self.process.send_signal(number)
-        return self.process.wait(30)
+        return self.process.wait(DEADLINE_SECONDS)
 
     def kill(self):
         self.stop(signal.SIGKILL)
@@ -169,7 +171,7 @@ def snapshot(folder):
 @asynccontextmanager
 async def attached(server):
     """An NBD client of the server."""
-    nbd = await nbd_connect(server.uri, timeout_seconds=60)
+    nbd = await nbd_connect(server.uri, timeout_seconds=DEADLINE_SECONDS)
     try:
         yield nbd
     finally:
@@ -179,6 +181,6 @@ async def attached(server):
 def connect(path):
     """A plain connection to a Unix socket."""
     sock = socket.socket(socket.AF_UNIX)
-    sock.settimeout(60)
+    sock.settimeout(DEADLINE_SECONDS)
     sock.connect(str(path))
     return sock

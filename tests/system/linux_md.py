@@ -26,7 +26,7 @@ is() { read value <$md/$1; [ "$value" = "$2" ]; }
 until_is() {
     tries=0
     until is "$@"; do
-        [ $((tries += 1)) -lt 600 ] || { echo "$1 stays $value"; cat /proc/mdstat; return 1; }
+        [ $((tries += 1)) -lt 4800 ] || { echo "$1 stays $value"; cat /proc/mdstat; return 1; }
         usleep 50000
     done
 }
@@ -60,7 +60,7 @@ def digest(content):
 
 
 def arguments(indexes):
-    """The script's words for those of its files."""
+    """The shell's parameters ($1, $2...) for the visit's files at these indexes."""
     return " ".join(f"${{{index + 1}}}" for index in indexes)
 
 

@@ -52,7 +52,7 @@ class Verifier:
         self.run_until(lambda _: self._array.writes() >= goal)
 
     def finish(self):
-        errors = self.process.communicate(timeout=120)[1]
+        errors = self.process.communicate(timeout=240)[1]
         assert self.process.returncode == 0, errors
         report = (self._array.scratch / "fio.json").read_text()
         (job,) = json.loads(report[report.index("{") :])["jobs"]
@@ -122,7 +122,7 @@ class Witness(threading.Thread):
 
     def check(self):
         """Each sector holds what was last acknowledged, or else what was on its way."""
-        self.join(timeout=30)
+        self.join(timeout=240)
         assert not self.is_alive() and not self.errors
         model, found = self._array.model, self._array.content()
         for offset, data in self._unanswered.values():

@@ -15,7 +15,7 @@ REQUEST_BYTES = 4 * MIB
 
 def tool(*command):
     """Run a program that must succeed, and return its output."""
-    result = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=120)
+    result = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=240)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
 

@@ -10,7 +10,7 @@ from tests.system.members import blank
 from tests.system.subject import KIB, MIB, Subject
 
 
-def test_life_of_an_array_on_used_devices(short_tmp):
+def test_lifecycle_of_an_array_on_used_devices(short_tmp):
     with ExitStack() as stack:
         array, devices = Subject(short_tmp), []
         for index, sector_bytes in enumerate([512, 4096, 512, 4096]):

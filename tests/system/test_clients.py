@@ -72,7 +72,7 @@ def test_over_tls_with_client_certificates(array):
     port = array.uri.rpartition(":")[2]
     uri = f"nbds://localhost:{port}/?tls-certificates="
     for refused in (f"nbd://127.0.0.1:{port}", f"{uri}{made.anonymous}", f"{uri}{made.stranger}"):
-        assert subprocess.run(["nbdinfo", refused], capture_output=True, timeout=60).returncode
+        assert subprocess.run(["nbdinfo", refused], capture_output=True, timeout=240).returncode
 
     objects = ["--object", f"tls-creds-x509,id=tls,endpoint=client,dir={made.trusted}"]
     options = f"driver=nbd,host=127.0.0.1,port={port},tls-creds=tls"
@@ -141,7 +141,7 @@ def test_memory_is_bounded_under_a_flood_of_large_writes(array):
     array.create(5, 4, "96M", modelled=False)
     command = [sys.executable, MEMORY_BENCHMARK, "--seconds", "2"]
     command += ["--socket", array.socket, "--pid", str(array.server.pid)]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    result = subprocess.run(command, capture_output=True, text=True, timeout=240)
     figures = json.loads(result.stdout or result.stderr)
     assert (figures["writes_offered"], figures["writes_failed"]) == (64 * 128, 0)
     assert figures["idle_mib"] + 32 < figures["peak_mib"] < 512

@@ -53,7 +53,7 @@ nbd-client -d /dev/nbd1
 def test_ext4_survives_a_member_failure(array, short_tmp):
     array.create(5, 4, "48M")
     with ThreadPoolExecutor() as pool, array.connect() as client:
-        guest = pool.submit(run_guest, SCRIPT, nbd_socket=array.socket, timeout=200)
+        guest = pool.submit(run_guest, SCRIPT, nbd_socket=array.socket)
         while client.read(GUEST_PAGE * 4096, 7) != b"writing" and not guest.done():
             time.sleep(0.1)
         array.run("fail", 2)

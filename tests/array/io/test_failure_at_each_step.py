@@ -9,6 +9,8 @@ from nbdraid.array.scan.select import select_members
 from tests.support.arrays import Rig, geometry_id
 from tests.support.disks import Tripwire
 
+pytestmark = pytest.mark.slow
+
 SINGLE = [("1", 2, ""), ("3", 4, ""), ("4", 4, ""), ("5", 5, ""), ("10", 4, "")]
 DOUBLE = [("6", 6, ""), ("sspiral", 6, "")]
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from unittest import mock
 
 from nbdraid.ondisk.control import FORMAT_VERSION
+from tests.crash.helpers import KIB, RAID5, REGION, scribble
 from tests.crash.media import SECTOR, Image
-from tests.crash.scenes import KIB, RAID5, REGION, scribble
 from tests.support.arrays import CHUNK, Rig
 
 
@@ -77,7 +77,7 @@ async def rebuilding_with_bad_ranges():
     return rig
 
 
-SCENES = {
+BUILDERS = {
     "clean": lambda: stopped(("6", 5, "")),
     "raid3": lambda: stopped(("3", 4, "")),
     "sspiral": lambda: stopped(("sspiral", 6, "")),
@@ -88,10 +88,10 @@ SCENES = {
 
 
 def main():
-    for name, scene in SCENES.items():
+    for name, build in BUILDERS.items():
         path = Path(__file__).with_name(f"v{FORMAT_VERSION}-{name}.tar.xz")
         if not path.exists():
-            rig = asyncio.run(scene())
+            rig = asyncio.run(build())
             files = {disk.name: disk.peek(0, disk.size_bytes) for disk in rig.disks}
             with tarfile.open(path, "w:xz") as archive:
                 for file_name, data in (files | {"contents": rig.model}).items():
