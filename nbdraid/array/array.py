@@ -15,6 +15,7 @@ from nbdraid.array.state.watchdog import Watchdog
 from nbdraid.array.status.report import Identity, report
 from nbdraid.array.sync.scheduler import Scheduler
 from nbdraid.disk.base import Buffer
+from nbdraid.layout import Layout
 
 log = structlog.get_logger()
 
@@ -32,11 +33,13 @@ class Ownership(Protocol):
 
 
 class Array:
+    """An NBD export, with the operations that the control socket offers."""
+
     def __init__(self, engine: Engine, metadata: MetadataWriter | None, identity: Identity) -> None:
         """Without metadata, nothing is recorded and no member can join."""
         self.engine, self.metadata, self.identity = engine, metadata, identity
         self.name, self.read_only = identity.name, engine.read_only
-        self.size_bytes, self.stripe_bytes = engine.layout.size_bytes, engine.layout.stripe_bytes
+        self.table = engine.table
         self.members = Membership(engine, metadata)
         self.scheduler = Scheduler(engine, metadata, self.members.activate_spares)
         # Bound directly, to spare every request a call.
@@ -49,10 +52,22 @@ class Array:
         self._sweeper: asyncio.Task[None] | None = None
         self._closing = asyncio.Event()
 
+    @property
+    def layout(self) -> Layout:
+        return self.table.layout
+
+    @property
+    def size_bytes(self) -> int:
+        return self.table.layout.size_bytes
+
+    @property
+    def stripe_bytes(self) -> int:
+        return self.table.layout.stripe_bytes
+
     def start(
         self, member_timeout_seconds: float, sweep_seconds: float | None, rate_limit_bytes: int
     ) -> None:
-        self._watchdog = Watchdog(self.engine.table.all_members, member_timeout_seconds)
+        self._watchdog = Watchdog(self.table.all_members, member_timeout_seconds)
         self.scheduler.rate_limit_bytes = rate_limit_bytes
         replacement_notes = self.members.replacement_notes
         self.scheduler.start(replacement_notes.resume if replacement_notes else None)
@@ -61,7 +76,7 @@ class Array:
 
     async def read(self, offset: int, length: int) -> Buffer:
         # The attempt that missed the cache has set the kernel reading, and that is often done.
-        if length <= SECOND_TRY_BYTES_MAX:
+        if 0 < length <= SECOND_TRY_BYTES_MAX:
             result = bytearray(length)
             if self.try_read(offset, memoryview(result)):
                 return result
@@ -80,6 +95,7 @@ class Array:
 
     async def prefetch(self, offset: int, length: int) -> None:
         """Warm the members' caches with the start of the range."""
+        self.engine.check_range(offset, length)
         end = offset + min(length, PREFETCH_BYTES_MAX)
         with suppress(OSError):
             for at in range(offset, end, PREFETCH_STEP_BYTES):
@@ -91,7 +107,7 @@ class Array:
 
     def scrub(self, *, repair: bool = False) -> None:
         """Start a scrub. Its result is the status's `scrub`."""
-        table, summary = self.engine.table, "cannot start a scrub"
+        table, summary = self.table, "cannot start a scrub"
         if task := self.scheduler.current():
             raise refusal(summary, f"a {task.kind} is under way", "try again when that has ended")
         if not table.survives or table.is_dirty_degraded:
@@ -103,8 +119,8 @@ class Array:
     def status(self) -> dict[str, object]:
         task, scrub = self.scheduler.current(), self.scheduler.last_scrub
         ownership = self.ownership.status() if self.ownership else {}
-        return report(self.engine.table, self.identity) | {
-            **({} if self.engine.table.changes else self.status_overrides),
+        return report(self.table, self.identity) | {
+            **({} if self.table.changes else self.status_overrides),
             **ownership,
             "task": task and task.progress(),
             "scrub": scrub and asdict(scrub),
@@ -134,10 +150,7 @@ class Array:
 
     async def abort(self) -> None:
         """Stop as a crash would: nothing more is written."""
-        for member in self.engine.table.all_members():
-            member.on_failure = lambda member: None
-            member.fail("the server has stopped")
-        self.engine.table.changed()
+        self.table.fail_all_unrecorded("the server has stopped")
         await self._stop_tasks()
         await self._close_members()
 

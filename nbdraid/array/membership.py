@@ -15,9 +15,9 @@ from nbdraid.array.metadata.replacement import ReplacementNotes
 from nbdraid.array.metadata.writer import MemberMetadata, MetadataWriter
 from nbdraid.array.scan.probe import contents_of, probe, used_bytes
 from nbdraid.array.scan.select import UNCHANGED, has_diverged
-from nbdraid.array.state.member import Member, State
-from nbdraid.array.state.member_table import vacancy
-from nbdraid.array.status.report import lost_ranges
+from nbdraid.array.state.member import Member
+from nbdraid.array.state.transitions import State
+from nbdraid.array.status.coverage import loss_to_bad_ranges
 from nbdraid.disk.base import Disk
 from nbdraid.disk.filters.faults import FaultyDisk
 from nbdraid.errors import OperatorError
@@ -33,6 +33,8 @@ def refusal(summary: str, cause: str, action: str) -> OperatorError:
 
 
 class Membership:
+    """The operator's changes to members: fail, remove, add, replace and inject."""
+
     def __init__(self, engine: Engine, metadata: MetadataWriter | None) -> None:
         self._engine, self._table = engine, engine.table
         self._metadata = metadata
@@ -62,14 +64,16 @@ class Membership:
                 cause = "the array has no redundancy left to cover it"
             elif table.unsynced and table.layout.data_units > 1:
                 cause = "a resync is under way, and parity cannot stand in for it until that ends"
-            elif table.has_bad and lost_ranges(table, slot) != lost_ranges(table):
+            elif table.has_bad and loss_to_bad_ranges(table, without=slot) != loss_to_bad_ranges(
+                table
+            ):
                 cause = "other members have bad ranges, which only this one makes up for"
             if cause:
                 action = "restore the redundancy first, or add --force to lose data"
                 raise refusal(f"failing slot {slot} would lose data", cause, action)
         self.on_dismissal(member)
         member.fail("it was failed by the operator")
-        await self._record()
+        await self._put_on_record()
 
     async def remove(self, which: int | str) -> None:
         """Remove a slot's failed member, or by its name a spare."""
@@ -89,7 +93,7 @@ class Membership:
             raise refusal(f"cannot remove {member.disk.name}", "it is in service", action)
         self.on_dismissal(member)
         member.fail("it was removed")
-        await self._record()
+        await self._put_on_record()
         self._drop(member, "its member was removed")
 
     async def release(self, name: str, timeout_seconds: float) -> None:
@@ -125,7 +129,7 @@ class Membership:
                 )
             member = await self._rejoin(disk) or await self._add_spare(disk, None, force)
             self.activate_spares()
-            await self._record()
+            await self._put_on_record()
             return member
 
     async def rejoin(self, disk: Disk) -> Member | None:
@@ -153,11 +157,11 @@ class Membership:
                 )
             if table.slots[slot].state is State.ACTIVE and slot not in table.replacements:
                 assert self.replacement_notes
-                self.replacement_notes.begin(member, slot)
+                table.start_replace(member, slot)
                 await self.replacement_notes.note()
             elif not table.slots[slot].is_live:
                 self._promote(member, slot)
-            await self._record()
+            await self._put_on_record()
             return member
 
     def spares(self) -> list[Member]:
@@ -189,12 +193,15 @@ class Membership:
             raise refusal(summary, "the slot is empty", "see the slots with: nbdraid status")
         if kind == "corrupt" and self._engine.read_only:
             raise refusal(summary, "the array is read-only", "serve it without --read-only")
-        if not isinstance(member.disk, FaultyDisk):
-            member.disk = FaultyDisk(member.disk, member.data_offset)
+        if not isinstance(faulty := member.disk, FaultyDisk):
+            member.set_disk(faulty := FaultyDisk(member.disk, member.data_offset))
         try:
-            await member.disk.inject(kind, offset=offset, length=length, ms=ms)
+            await faulty.inject(kind, offset=offset, length=length, ms=ms)
         except (ValueError, OSError) as error:
             raise refusal(summary, str(error), "see: nbdraid inject --help") from None
+        finally:
+            if await faulty.can_be_removed() and member.disk is faulty:
+                member.set_disk(faulty.inner)
         log.warning("fault injected", slot=slot, kind=kind)
 
     async def close_all(self, timeout_seconds: float) -> None:
@@ -214,23 +221,16 @@ class Membership:
 
     def _drop(self, member: Member, reason: str) -> None:
         self._close(member)
-        if member in self._table.others:
-            self._table.others.remove(member)
-        elif member.slot is not None and self._table.slots[member.slot] is member:
-            self._table.slots[member.slot] = vacancy(member.slot, reason)
-        self._table.refresh()
+        self._table.remove(member, reason)
 
     def _vacant_slots(self) -> list[int]:
         return [slot for slot, member in enumerate(self._table.slots) if not member.is_live]
 
     def _promote(self, spare: Member, slot: int) -> None:
-        self._table.others.remove(spare)
-        spare.slot, spare.state = slot, State.REBUILDING
-        self._table.place(spare)
-        self._table.changed()
+        self._table.start_rebuild(spare, slot)
         log.info("member joined", slot=slot, member=spare.disk.name)
 
-    async def _record(self) -> None:
+    async def _put_on_record(self) -> None:
         try:
             await self._engine.until_on_record()
         except OSError as error:
@@ -246,7 +246,7 @@ class Membership:
         table, summary = self._table, f"cannot add {disk.name if disk else 'a member'}"
         if self._metadata is None:
             raise refusal(summary, "the array is read-only", "serve it without --read-only")
-        await self._record()
+        await self._put_on_record()
         if not table.survives:
             cause = "the array has lost too many members to rebuild from"
             raise refusal(summary, cause, "bring back the last that failed, and restart the server")
@@ -287,14 +287,18 @@ class Membership:
         if sb is None or sb.array_uuid != metadata.newest.array_uuid or metadata.bitmap is None:
             return None
         member = Member(
-            disk, slot=sb.role, state=State.REBUILDING, data_offset=sb.data_offset_bytes
+            disk,
+            slot=sb.role,
+            state=State.REBUILDING,
+            data_offset=sb.data_offset_bytes,
+            bad_entries_max=sb.bblog_size_bytes // 8,
         )
-        member.bad_entries_max, member.catching_up = sb.bblog_size_bytes // 8, True
+        member.resume_rebuild(0, by_bitmap=True)
         stored = MemberMetadata(sb)
         if self.before_writing:
             await self.before_writing(disk)
         await load_member_metadata(member, stored)
-        await self._record()
+        await self._put_on_record()
         is_partial = sb.features & md.FEATURE_RECOVERY_OFFSET
         if (
             not member.is_live
@@ -331,7 +335,9 @@ class Membership:
         if sb and sb.array_uuid == template.array_uuid:
             if self._is_current(sb):
                 raise refusal(summary, "it is a current member, or a copy of one", "pick another")
-            contents = "data written while it ran apart from this array" * self._has_diverged(sb)
+            contents = None
+            if self._has_diverged(sb):
+                contents = "data written while it ran apart from this array"
         if contents and not force:
             raise refusal(summary, f"it holds {contents}", "add --force to overwrite that")
         if self.before_writing:
@@ -350,8 +356,13 @@ class Membership:
             corrected_reads=0,
             device_flags=0,
         )
-        member = Member(disk, slot=None, state=State.SPARE, data_offset=template.data_offset_bytes)
-        member.bad_entries_max = template.bblog_size_bytes // 8
+        member = Member(
+            disk,
+            slot=None,
+            state=State.SPARE,
+            data_offset=template.data_offset_bytes,
+            bad_entries_max=template.bblog_size_bytes // 8,
+        )
         self._admit(member, MemberMetadata(superblock))
         return member
 

@@ -20,6 +20,8 @@ Buffer = bytes | bytearray | memoryview
 
 
 class Disk(ABC):
+    """A member's storage. The `try_` and `_now` calls are optional, and never wait."""
+
     name: str  # the path or URI, for people
     size_bytes: int
     zeroes_quickly: bool = False  # `zero` without `allocate` costs far less than writing
@@ -48,7 +50,7 @@ class Disk(ABC):
             offset += len(part)
 
     def file_handle(self) -> FileHandle | None:
-        """A way round the calls above, if they would do nothing but reach a file."""
+        """For the C runner, if the calls above would only be system calls on a file."""
         return None
 
     @abstractmethod

@@ -14,6 +14,10 @@ U = TypeVar("U")
 DATA_RANGES_MAX = 1024  # the longest list that `data_ranges` returns
 
 
+class OutOfBoundsError(OSError):
+    """The caller asked for a range outside the disk. The disk itself is well."""
+
+
 def completed(value: T) -> asyncio.Future[T]:
     future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
     future.set_result(value)
@@ -30,7 +34,7 @@ def bounds_error(disk: Disk, offset: int, length: int) -> OSError | None:
     """The error for a range that is not inside the disk, or None."""
     if 0 <= offset <= offset + length <= disk.size_bytes:
         return None
-    return OSError(
+    return OutOfBoundsError(
         errno.EINVAL, f"{length:,} bytes at {offset:,} lie outside a disk of {disk.size_bytes:,}"
     )
 

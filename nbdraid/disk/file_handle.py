@@ -12,7 +12,7 @@ Guard = tuple[object, str, object]  # an object, an attribute, and the value tha
 
 
 class FileHandle(NamedTuple):
-    """It may be used on the event loop, while the guards hold, inside `size_bytes`.
+    """An open file. It may be used on the event loop, while the guards hold, inside `size_bytes`.
 
     Before a write, its granules must be in `reserved`, and the file must still have its size.
     """

@@ -15,6 +15,8 @@ _ZERO_PAGE = bytes(PAGE_BYTES)
 
 
 class MemoryDisk(Disk):
+    """`inline=False` makes it decline the calls that never wait, as a slow disk does."""
+
     zeroes_quickly = True
 
     def __init__(self, size_bytes: int, name: str = "memory", *, inline: bool = True) -> None:

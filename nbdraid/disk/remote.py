@@ -15,6 +15,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from nbdraid.disk.base import Buffer, Disk
+from nbdraid.disk.common import bounds_error
 from nbdraid.errors import OperatorError
 from nbdraid.nbd import wire
 from nbdraid.nbd.client.connection import Client, connect
@@ -73,6 +74,8 @@ async def _connect(uri: str, timeout_seconds: float) -> Client:
 
 
 class RemoteDisk(Disk):
+    """One connection to one NBD export."""
+
     def __init__(self, name: str, client: Client, *, read_only: bool) -> None:
         session = client.session
         self.name = name
@@ -142,8 +145,8 @@ class RemoteDisk(Disk):
             self._client.check_connected()
             if change and self._read_only:
                 raise OSError(errno.EROFS, "the disk was opened read-only")
-            if not 0 <= offset <= offset + length <= self.size_bytes:
-                raise OSError(errno.EINVAL, "the range passes the end of the disk")
+            if outside := bounds_error(self, offset, length):
+                raise outside
         except OSError as error:
             return _finished(error)
         return None

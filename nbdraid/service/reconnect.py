@@ -16,7 +16,8 @@ from nbdraid.array.ownership.election import in_time
 from nbdraid.array.ownership.lease import guard_of, layers, now
 from nbdraid.array.ownership.owner import Owner
 from nbdraid.array.scan.probe import probe
-from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member import Member
+from nbdraid.array.state.transitions import State
 from nbdraid.disk.base import Disk
 from nbdraid.errors import OperatorError
 from nbdraid.nbd.uri import is_uri

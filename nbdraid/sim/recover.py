@@ -28,7 +28,7 @@ class SparseRebuild(Rebuild):
         super().__init__(engine)
         self._member, self._extent = member, extent
         self._stripes_across = self.layout.stripes // (extent[1] // self.layout.unit_bytes)
-        member.rebuilt_stripes = self._stripe_at(extent[0])
+        member.advance_rebuild(self._stripe_at(extent[0]))
         self._written, self._blank = written, RangeSet([extent])
         for rows in written:
             self._blank.remove(*rows)
@@ -58,8 +58,9 @@ class SparseRebuild(Rebuild):
                 for turn, stripe in enumerate(stripes[:period])
             }
         )
-        for job in self.jobs(stripes.start, stripes.stop) if self._blank else ():
-            blank_bytes[job.placement] -= job.end - job.start
+        if self._blank:
+            for job in self.jobs(stripes.start, stripes.stop):
+                blank_bytes[job.placement] -= job.end - job.start
         reads, writes = Counter[int](), Counter[int]()
         for placement, route in self._blank_routes.items():
             reads.update({access.slot: blank_bytes[placement] for access in route.reads})

@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator
 
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.state.jobs import cut
-from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.transitions import State
 from nbdraid.ranges import Range, RangeSet
 from nbdraid.sim import salvage
 from nbdraid.sim.disk import PAGE_BYTES, WORD, CountingDisk, pages_of
@@ -32,6 +33,8 @@ class _Member(Member):
 
 
 class Section:
+    """The engine and the members for one run of strips."""
+
     def __init__(
         self, shape: SimGeometry, disks: list[CountingDisk], strip: int, rows: range
     ) -> None:
@@ -91,12 +94,13 @@ class Section:
         await self._engine.until_on_record()
 
     async def recover(self, slot: int, *, every_row: bool, after_step: Callable[[], None]) -> None:
-        """Seat the slot's new disk and fill it. `every_row` gives blank rows no short cut."""
+        """Give the slot its new disk, and fill it. `every_row` gives blank rows no short cut."""
         engine, table = self._engine, self._engine.table
         state = State.ACTIVE if self._layout.level == "0" else State.REBUILDING
         member = self._member(self._disks[slot], state)
         table.place(member)
-        table.others.clear()
+        for former in list(table.others):
+            table.remove(former, "")
         table.changed()
         await engine.until_on_record()
         if state is State.ACTIVE:

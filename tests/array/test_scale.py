@@ -6,7 +6,7 @@ import random
 import pytest
 
 from nbdraid.array.state.jobs import member_spans, stripes_touching
-from nbdraid.array.status import report
+from nbdraid.array.status import coverage
 from nbdraid.array.sync import rebuild, scrub
 from nbdraid.disk import memory
 from nbdraid.ranges import RangeSet
@@ -70,11 +70,11 @@ async def test_status_does_not_visit_every_bad_stripe(monkeypatch, bad_slots):
     for slot in bad_slots:
         rig.table.slots[slot].mark_bad(0, 16 * MIB)
     rig.table.refresh()
-    visits = count_calls(monkeypatch, report, "whole_stripe")
+    visits = count_calls(monkeypatch, coverage, "array_ranges")
     status = rig.array.status()
-    assert len(visits) < 2 * report.RANGES_SHOWN_MAX
+    assert len(visits) < 2 * coverage.RANGES_SHOWN_MAX
     if bad_slots == [0, 2]:
-        assert len(status["lost"]) == report.RANGES_SHOWN_MAX
+        assert len(status["lost"]) == coverage.RANGES_SHOWN_MAX
         assert "at least" in status["consequence"]
     else:
         assert status["lost"] == [{"offset": 0, "length": 32 * MIB}] * (bad_slots == [0, 1])
@@ -90,7 +90,9 @@ async def test_lost_ranges_are_exactly_those_that_give_eio(geometry):
     rig.table.slots[0].mark_bad(0, 16 * CHUNK)
     rig.table.changed()
     sectors = await rig.unreadable_sectors()
-    assert sectors and report.lost_ranges(rig.table) == RangeSet((at, at + 512) for at in sectors)
+    assert sectors and coverage.loss_to_bad_ranges(rig.table).ranges == RangeSet(
+        (at, at + 512) for at in sectors
+    )
 
 
 async def test_scrub_lets_others_run_while_it_looks_for_the_wrong_member(monkeypatch):

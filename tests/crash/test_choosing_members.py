@@ -6,7 +6,7 @@ from itertools import permutations
 import pytest
 
 from nbdraid.array.assembly.assemble import assemble
-from nbdraid.array.state.member import State
+from nbdraid.array.state.transitions import State
 from nbdraid.errors import OperatorError
 from tests.crash.helpers import (
     FORCE,

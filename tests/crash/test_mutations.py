@@ -67,7 +67,7 @@ def write_before_the_mark(patch):
 # What is taken out; the geometry, policy and operator's actions under which that should show.
 SABOTAGE = {
     "the client's flush": (no_flush_in(engine, "flush"), RAID1, "bitmap", []),
-    "the flush before a record": (no_flush_in(writer, "record"), RAID5, "bitmap", []),
+    "the flush before a record": (no_flush_in(writer, "update_superblocks"), RAID5, "bitmap", []),
     "the flush before unmarking": (no_flush_in(writer, "checkpoint"), RAID5, "bitmap", []),
     "the flush before a wrap": (no_flush_in(writer, "_renew_journal"), RAID1, "journal", []),
     "FUA on a mark": (no_fua_in("_mark"), RAID5, "bitmap", []),

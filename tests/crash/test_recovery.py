@@ -8,7 +8,7 @@ import pytest
 
 from nbdraid.array.assembly.assemble import assemble
 from nbdraid.array.metadata.create import BITMAP_OFFSET
-from nbdraid.array.state.member import State
+from nbdraid.array.state.transitions import State
 from nbdraid.ondisk.bitmap import decode_bitmap_header, encode_bitmap_header
 from nbdraid.ondisk.control import CONTROL_OFFSETS, JOURNAL_OFFSET
 from tests.crash.helpers import (

@@ -89,7 +89,7 @@ class Workload:
         slots = {member.disk.name: frozenset([member.slot]) for member in data_members}
         is_journalling = self._array.identity.consistency == "journal" or bool(table.lost_slots)
         is_protected = is_journalling and not table.unsynced
-        if table.changes != table.recorded:
+        if not table.is_on_record:
             lost |= self._lost
             is_protected &= self._is_protected
             slots = self._slots | {n: s | self._slots.get(n, s) for n, s in slots.items()}
@@ -256,7 +256,7 @@ class Workload:
     async def _do_doom(self):
         """Lose one member too many. The promise must hold once it is back, without its cache."""
         table = self._table
-        is_steady = table.changes == table.recorded and self._lost == table.lost_slots
+        is_steady = table.is_on_record and self._lost == table.lost_slots
         if is_steady and not self._task() and not self._array.members.spares():
             member = self._random.choice(table.data_members())
             if not survives(table.layout, self._lost | {member.slot}):

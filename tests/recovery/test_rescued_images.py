@@ -6,8 +6,9 @@ import subprocess
 
 import pytest
 
-from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.transitions import State
 from nbdraid.array.status.coverage import loss_of
 from nbdraid.disk.memory import MemoryDisk
 from nbdraid.layout import build_layout

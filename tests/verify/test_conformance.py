@@ -17,8 +17,9 @@ import pytest
 from nbdraid.array.io import routes
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.io.executor import Executor
-from nbdraid.array.state.member import Member, State, all_done
+from nbdraid.array.state.member import Member, all_done
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.transitions import State
 from nbdraid.array.state.write_hooks import Retry
 from nbdraid.array.sync.rebuild import Rebuild
 from nbdraid.disk.memory import MemoryDisk
@@ -154,7 +155,7 @@ class Rig:
         member = None if event.cell is None else self.members[event.cell]
         if kind is EventKind.START:
             assert self.release(actor, "lock") or not self.has_work(event.request)
-        elif kind is EventKind.PLAN and self.engine.table.changes == self.engine.table.recorded:
+        elif kind is EventKind.PLAN and self.engine.table.is_on_record:
             locks = self.engine.locks
             assert not locks.is_free(0, 1, exclusive=True)
             assert locks.is_free(0, 1, exclusive=False) != is_exclusive(event.request.operation)

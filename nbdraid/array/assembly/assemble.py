@@ -1,4 +1,4 @@
-"""Open an array: choose its members, recover from a crash, and refuse what cannot be vouched for.
+"""Open an array: choose its members, recover from a crash, and refuse what is not safe.
 
 Every refusal comes before the first write.
 """
@@ -17,7 +17,8 @@ from nbdraid.array.metadata.load import LoadedArray, load
 from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.scan.probe import ProbeResult, probe, refuse_unplaced, title_of, why_not_writable
 from nbdraid.array.scan.select import UNCHANGED, Selection, select_members
-from nbdraid.array.state.member import Member, State, all_done
+from nbdraid.array.state.member import Member, all_done
+from nbdraid.array.state.transitions import State
 from nbdraid.array.state.watchdog import Watchdog
 from nbdraid.array.state.write_hooks import Change
 from nbdraid.array.status.report import Identity, at_risk_ranges, describe_ranges, report
@@ -32,6 +33,8 @@ log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class Options:
+    """How an array is to run."""
+
     read_only: bool = False
     force: bool = False
     member_timeout_seconds: float = 10
@@ -86,10 +89,10 @@ async def assemble_found(findings: list[ProbeResult], options: Options) -> Array
         )
         # A forced look also fills unreadable ranges from parity that may be out of step.
         is_forced_look = options.force and options.read_only
-        loaded.table.trusts_unsynced = loaded.table.is_dirty_degraded or is_forced_look
+        loaded.table.trust_unsynced(loaded.table.is_dirty_degraded or is_forced_look)
         if options.read_only:
             for member in {change.member for change in changes}:
-                member.disk = PatchedDisk(member.disk)
+                member.set_disk(PatchedDisk(member.disk))
             await _replay(changes)
             metadata, engine = None, Engine(loaded.table, read_only=True)
         else:
@@ -201,12 +204,12 @@ async def _start_writable(
     metadata = MetadataWriter(table, loaded.stored, loaded.newest, loaded.control, loaded.bitmap)
     if loaded.newest.level > 0:
         # Absent members go on record before the replay, which leaves them behind. The second
-        # record puts the array two events ahead of any record that only an absent member got.
-        await metadata.record(keep_journal=loaded.needs_replay)
+        # update puts the array two events ahead of any that only an absent member got.
+        await metadata.update_superblocks(keep_journal=loaded.needs_replay)
         if changes:
             log.info("replaying the journal", changes=len(changes))
             await _replay(changes)
-        await metadata.record()
+        await metadata.update_superblocks()
     engine = Engine(table, metadata)
     await engine.until_on_record()
     if table.trusts_unsynced:
@@ -214,6 +217,6 @@ async def _start_writable(
         resync = Resync(engine)
         while table.unsynced:
             await resync.step()
-        table.trusts_unsynced = False
+        table.trust_unsynced(False)
         await engine.until_on_record()
     return metadata, engine

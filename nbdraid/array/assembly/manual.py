@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from nbdraid.array.array import Array
 from nbdraid.array.assembly.assemble import Options
 from nbdraid.array.io.engine import Engine
-from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.transitions import State
 from nbdraid.array.status.report import Identity
 from nbdraid.disk.base import Disk
 from nbdraid.errors import OperatorError

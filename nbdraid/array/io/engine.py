@@ -3,8 +3,8 @@
 Invariant: whenever no write holds a stripe, each of its blocks, read directly or reconstructed,
 equals the last value written to it, or gives EIO.
 
-A change to the member table pauses the array: the recorder queues for every stripe, so running
-operations finish or fail, new ones wait, and all of them plan again once the state is durable.
+A change to the member table pauses the array. The superblock update queues for every stripe, so
+running operations finish or fail, new ones wait, and all plan again once the state is on record.
 Reads carry on if no slot was lost or regained, as when the array is only marked dirty or clean.
 """
 
@@ -29,7 +29,7 @@ from nbdraid.array.state.member import Member, flush_all
 from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.write_hooks import Retry, WriteHooks
 from nbdraid.disk.base import Buffer
-from nbdraid.layout import tolerance
+from nbdraid.layout import Layout, tolerance
 from nbdraid.plan.rules import Operation, is_exclusive
 
 log = structlog.get_logger()
@@ -39,11 +39,12 @@ READ_ERRORS_PER_MINUTE_MAX = 256
 
 
 class Engine:
+    """Takes the locks, has the executor run each request, and starts again after a failure."""
+
     def __init__(
         self, table: MemberTable, hooks: WriteHooks | None = None, *, read_only: bool = False
     ) -> None:
         self.table = table
-        self.layout = table.layout
         self.hooks = hooks or WriteHooks()
         self.read_only = read_only
         self.locks = StripeLocks()
@@ -52,12 +53,22 @@ class Engine:
         self.inline = Inline(table, self.routes, self.locks, self.hooks, self.executor, read_only)
         self._group_commit = GroupCommit(self.locks, self.hooks, self.executor)
         self.requests = 0  # those that came past the inline path
-        self._recorder: asyncio.Task[OSError | None] | None = None
+        self._update: asyncio.Task[OSError | None] | None = None
         self._recorded_lost_slots = table.lost_slots
         self._read_errors: dict[Member, deque[float]] = defaultdict(deque)
-        table.listeners.append(self._start_recorder)
+        table.listeners.append(self._start_update)
+
+    @property
+    def layout(self) -> Layout:
+        return self.table.layout
+
+    def check_range(self, offset: int, length: int) -> None:
+        """Refuse a range outside the array before any member can be blamed for it."""
+        if not 0 <= offset <= offset + length <= self.layout.size_bytes:
+            raise OSError(errno.EINVAL, f"{length:,} bytes at {offset:,} lie outside the array")
 
     async def read(self, offset: int, length: int) -> Buffer:
+        self.check_range(offset, length)
         self.requests += 1
         result = bytearray(length)
         while True:
@@ -78,6 +89,7 @@ class Engine:
         return damaged
 
     async def write(self, offset: int, data: Buffer) -> None:
+        self.check_range(offset, len(data))
         self.requests += 1
         start, end = stripes_of(self.layout, offset, len(data))
         if self._group_commit.can_take(len(data)):
@@ -100,8 +112,7 @@ class Engine:
                     if run.job.erased:
                         run.job.erased -= {write.cell for write in run.route.writes}
                         damaged.append(run.job)
-            if self.table.unsynced.overlaps(start, end):
-                self.table.known_good.add(offset, offset + len(data))
+            self.table.note_written(offset, len(data))
 
         await self.change(start, end, write_locked)
         await self.write_back([job for job in damaged if job.erased])
@@ -116,6 +127,7 @@ class Engine:
 
     async def change(self, start: int, end: int, action: Callable[[], Awaitable[object]]) -> None:
         """Run `action`, which alters these stripes, until it gets through. It may run again."""
+        assert 0 <= start <= end <= self.layout.stripes
         if self.read_only:
             raise OSError(errno.EPERM, "the array is read-only")
         table, hooks = self.table, self.hooks
@@ -125,7 +137,7 @@ class Engine:
                 hooks.open_for_writes()
                 continue
             async with self.lock(Operation.WRITE, start, end):
-                if table.changes != table.recorded or not hooks.is_open_for_writes:
+                if not table.is_on_record or not hooks.is_open_for_writes:
                     continue
                 try:
                     async with hooks.intent([(start, end)]):
@@ -169,40 +181,37 @@ class Engine:
 
     async def sync_locked(self, start: int, end: int) -> None:
         """Compute the redundancy of those of these stripes that are unsynced."""
+        assert self.locks.is_held(start, end, exclusive=True)
         table, jobs = self.table, []
         for low, high in table.unsynced.within(start, end):
             jobs += [whole_stripe(self.layout, stripe) for stripe in range(low, high)]
-        state = table.recorded
         for batch in self.batches(jobs):
             runs = await self.executor.prepare(batch, self.routes.sync)
-            if table.changes != state:  # a member has gone, so the stripes may be dirty degraded
+            if not table.is_on_record:  # a member may have gone, and its data with it
                 raise Retry
             self.mark_abandoned_bad(runs)
             await self.executor.commit(self.executor.changes(runs), logged=False)
-        self.note_synced(start, end)
-
-    def note_synced(self, start: int, end: int) -> None:
-        table = self.table
-        if table.unsynced.overlaps(start, end):
-            table.unsynced.remove(start, end)
-            if not table.unsynced:
-                table.changed()  # from here on the journal can stand in for a resync
+        table.note_synced(start, end)
 
     async def write_back(self, damaged: list[Job]) -> None:
         """Rewrite the pages that these jobs could not read. The client's request is done."""
-        for job in damaged if not self.read_only else ():
+        if self.read_only:
+            return
+        for job in damaged:
             start = job.start // PAGE_BYTES * PAGE_BYTES
             end = min(-(-job.end // PAGE_BYTES) * PAGE_BYTES, self.layout.unit_bytes)
             pages = Job(job.stripe, (job.placement, job.base), start, end, targets=job.erased)
-            for repair in [pages] if end - start <= PAGE_BYTES else await self._narrowed(pages):
+            for repair in (
+                [pages] if end - start <= PAGE_BYTES else await self._unreadable_parts(pages)
+            ):
                 restore = partial(self.restore_locked, repair)
                 with contextlib.suppress(OSError):
                     await self.change(job.stripe, job.stripe + 1, restore)
             for cell in job.erased:
                 self._count_read_error(self.layout.placements[job.placement].slots[cell])
 
-    async def _narrowed(self, job: Job) -> list[Job]:
-        """Leave out pages that can be read: they may be right where the others are wrong."""
+    async def _unreadable_parts(self, job: Job) -> list[Job]:
+        """Only unreadable pages are rewritten: a readable one may be the only right copy."""
         rows = {c: await self.executor.unreadable_rows(job, c, PAGE_BYTES) for c in job.targets}
         edges = {edge for spans in rows.values() for span in spans for edge in span}
         parts = [job.part(start, end) for start, end in pairwise(sorted(edges))]
@@ -212,6 +221,7 @@ class Engine:
 
     async def restore_locked(self, job: Job) -> bool:
         """Rewrite the job's targets from the other cells. Returns whether all of it could be."""
+        assert self.locks.is_held(job.stripe, job.stripe + 1, exclusive=True)
         job.targets -= self.table.failed_cells(job)
         whole = True
         for batch in self.batches([job] if job.targets else []):
@@ -247,25 +257,26 @@ class Engine:
         return tolerance(self.layout, table.lost_slots | {slot}) > 0
 
     async def until_on_record(self) -> None:
-        """Wait until the member table is durable. Raises OSError if it cannot be made so."""
-        while self.table.changes != self.table.recorded:
-            if error := await asyncio.shield(self._start_recorder()):
+        """Wait until the state is on record. Raises OSError if it cannot be put there."""
+        while not self.table.is_on_record:
+            if error := await asyncio.shield(self._start_update()):
                 raise OSError(error.errno, error.strerror)
 
-    def _start_recorder(self) -> "asyncio.Task[OSError | None]":
-        if self._recorder is None or self._recorder.done():
-            self._recorder = asyncio.create_task(self._record())
-        return self._recorder
+    def _start_update(self) -> "asyncio.Task[OSError | None]":
+        if self._update is None or self._update.done():
+            self._update = asyncio.create_task(self._update_superblocks())
+        return self._update
 
-    async def _record(self) -> OSError | None:
+    async def _update_superblocks(self) -> OSError | None:
         table = self.table
-        while table.changes != table.recorded:
+        while not table.is_on_record:
             stops_reads = table.lost_slots != self._recorded_lost_slots
             async with self.locks.hold(0, self.layout.stripes, exclusive=stops_reads):
                 changes, lost_slots = table.changes, table.lost_slots
                 try:
-                    await self.hooks.record()
+                    await self.hooks.update_superblocks()
                 except OSError as error:
                     return error
-                table.recorded, self._recorded_lost_slots = changes, lost_slots
+                table.note_on_record(changes)
+                self._recorded_lost_slots = lost_slots
         return None

@@ -17,6 +17,7 @@ from nbdraid.array.state.member import Member, Outcome, all_done
 from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.write_hooks import Change, Retry, WriteHooks
 from nbdraid.disk.base import Buffer
+from nbdraid.errors import DefectError
 from nbdraid.parity import combine
 from nbdraid.plan.rules import Fault, Reaction, react
 from nbdraid.ranges import RangeSet
@@ -56,6 +57,7 @@ class Execution:
 
 
 def neighbours(pieces: list[Segment[T]]) -> Iterator[list[Segment[T]]]:
+    """Sort the segments, and group those that lie end to end."""
     pieces.sort(key=lambda piece: piece[0])
     group = [pieces[0]]
     for before, piece in pairwise(pieces):
@@ -74,6 +76,8 @@ def _halves(job: Job) -> list[Job]:
 
 
 class Executor:
+    """The reference way to run graphs: one awaitable for each access, and all error handling."""
+
     def __init__(self, table: MemberTable, hooks: WriteHooks) -> None:
         self._table = table
         self._hooks = hooks
@@ -137,6 +141,8 @@ class Executor:
                     for offset, length, (run, access) in group:
                         run.load(access.register, view[offset - origin : offset - origin + length])
                     continue
+                if isinstance(result, DefectError):
+                    raise result
                 fault = Fault.UNREADABLE if member.is_live else Fault.MEMBER
                 if react(fault, committed=False) is Reaction.FAIL_AND_RETRY:
                     raise Retry
@@ -187,7 +193,7 @@ class Executor:
             for member, offset, length, parts in changes
             if (allocate or parts is not None) and not member.is_ready(offset, length)
         )
-        if self._table.changes != self._table.recorded:
+        if not self._table.is_on_record:
             raise Retry
         if logged:
             async with self._hooks.logged(changes):
@@ -208,7 +214,7 @@ class Executor:
         for (member, offset, length, _), outcome in zip(changes, started, strict=True):
             error = outcome if outcome is None or isinstance(outcome, OSError) else await outcome
             if error is not None:
-                refusal = self.left_behind(member, offset, length, error) or refusal
+                refusal = self.note_failed_write(member, offset, length, error) or refusal
             elif member.bad and member.bad.overlaps(offset, offset + length):
                 if not member.mark_good(offset, offset + length):
                     refusal = OSError(errno.EIO, "the member's bad-block log is full")
@@ -216,14 +222,15 @@ class Executor:
         if refusal:
             raise refusal
 
-    def left_behind(
+    def note_failed_write(
         self, member: Member, offset: int, length: int, error: OSError
     ) -> OSError | None:
         """Account for a write that failed after commit. Returns the client's error, if any."""
         assert react(Fault.MEMBER, committed=True) is Reaction.FAIL_AND_FINISH
         if not member.is_live:
             return None
-        # Space ran out in spite of the reservation, as it can on copy-on-write storage.
+        # Space ran out in spite of the reservation, as it can on copy-on-write storage. Or the
+        # write met a defect of ours. Either way, only this range is in doubt.
         if member.mark_bad(offset, offset + length):
             self._table.changed()
         else:

@@ -25,6 +25,8 @@ TURNS_PER_LOOK = 4  # enough for a request to be received, and for its task to s
 
 @dataclass(slots=True)
 class _Group:
+    """The writes of one commit."""
+
     changes: list[Change] = field(default_factory=list)
     holds: list[StripeLock] = field(default_factory=list)
     outcomes: list[asyncio.Future[bool]] = field(default_factory=list)
@@ -32,6 +34,8 @@ class _Group:
 
 
 class GroupCommit:
+    """Gathers prepared writes into groups, and commits each group."""
+
     def __init__(self, locks: StripeLocks, hooks: WriteHooks, executor: Executor) -> None:
         self._locks, self._hooks, self._executor = locks, hooks, executor
         self._forming: _Group | None = None
@@ -61,7 +65,9 @@ class GroupCommit:
     async def _form(self, group: _Group) -> None:
         try:
             is_alone = len(group.holds) == len(self._tasks) == self._last_count == 1
-            for _ in range(0 if is_alone else LOOKS_MAX):
+            if is_alone:
+                return
+            for _ in range(LOOKS_MAX):
                 count = len(group.holds)
                 for _ in range(TURNS_PER_LOOK):
                     await asyncio.sleep(0)

@@ -9,7 +9,8 @@ from functools import partial
 
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.state.jobs import member_spans, stripes_of, stripes_touching
-from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member import Member
+from nbdraid.array.state.transitions import State
 from nbdraid.array.state.write_hooks import Change
 from nbdraid.layout import Layout
 from nbdraid.ranges import RangeSet
@@ -46,12 +47,15 @@ async def used_stripes(engine: Engine, start: int, end: int) -> RangeSet:
         return RangeSet([(start, end)])
     active = [member for member in table.slots if member.state is State.ACTIVE]
     found = await data_stripes(engine.layout, active, start, end)
-    for stripes in table.unsynced.within(start, end) if table.is_dirty_degraded else ():
-        found.add(*stripes)
+    if table.is_dirty_degraded:
+        for stripes in table.unsynced.within(start, end):
+            found.add(*stripes)
     return found
 
 
 async def extents(engine: Engine, offset: int, length: int) -> list[tuple[int, bool]]:
+    """The length of each extent, and whether it reads as zero."""
+    engine.check_range(offset, length)
     stripe_bytes, at, end = engine.layout.stripe_bytes, offset, offset + length
     found = []
     for first, beyond in await used_stripes(engine, *stripes_of(engine.layout, offset, length)):
@@ -67,6 +71,7 @@ def can_punch(engine: Engine) -> bool:
 
 async def zero(engine: Engine, offset: int, length: int, *, allocate: bool, fast: bool) -> None:
     """Whole stripes are zeroed on the members themselves. The edges are ordinary writes."""
+    engine.check_range(offset, length)
     is_quick = can_punch(engine) and not allocate
     if fast and not is_quick:
         raise OSError(errno.ENOTSUP, "zeroing is no faster than writing here")
@@ -88,6 +93,7 @@ async def zero(engine: Engine, offset: int, length: int, *, allocate: bool, fast
 
 async def trim(engine: Engine, offset: int, length: int) -> None:
     """A hint: it is dropped where it would be slow, or would itself need space."""
+    engine.check_range(offset, length)
     if can_punch(engine):
         try:
             await zero(engine, offset, length, allocate=False, fast=False)
@@ -97,6 +103,7 @@ async def trim(engine: Engine, offset: int, length: int) -> None:
 
 
 async def _zero_locked(engine: Engine, start: int, end: int, allocate: bool) -> None:
+    assert engine.locks.is_held(start, end, exclusive=True)
     layout, changes = engine.layout, []
     spans = member_spans(layout, start, end)
     for member in engine.table.data_members():
@@ -109,4 +116,4 @@ async def _zero_locked(engine: Engine, start: int, end: int, allocate: bool) -> 
                 held.add(*span)
         changes += [Change(member, low, high - low, None) for low, high in held]
     await engine.executor.commit(changes, allocate=allocate)
-    engine.note_synced(start, end)
+    engine.table.note_synced(start, end)

@@ -13,10 +13,12 @@ from nbdraid.array.io.routes import Chooser, Routes
 from nbdraid.array.io.shapes import Shape, Shaper
 from nbdraid.array.state.jobs import NO_CELLS, NO_DATA, Job, cut, stripes_of, whole_stripe
 from nbdraid.array.state.locks import StripeLocks
-from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.transitions import State
 from nbdraid.array.state.write_hooks import Change, WriteHooks
 from nbdraid.parity import combine
+from nbdraid.plan.rules import Operation, is_exclusive
 
 CACHED_REGISTERS_MAX = 1 << 16
 # A larger request runs in parts, which keeps its parity in the processor's cache.
@@ -31,6 +33,8 @@ Runner = Callable[[Shape, int, memoryview], bool]
 
 
 class Inline:
+    """The fast path: a cache of shapes, and the loop that runs them."""
+
     def __init__(
         self,
         table: MemberTable,
@@ -42,30 +46,32 @@ class Inline:
     ) -> None:
         self._table, self._routes, self._locks = table, routes, locks
         self._hooks, self._executor, self._read_only = hooks, executor, read_only
-        self._layout = layout = table.layout
-        self._unit_bytes, self._stripe_bytes = layout.unit_bytes, layout.stripe_bytes
-        self._locate = layout.locate
         self._shaper = Shaper(table)
-        stripes = min(SHAPE_BYTES_MAX // layout.stripe_bytes + 2, SHAPE_STRIPES_MAX)
-        self._part_bytes = stripes * layout.stripe_bytes
-        self._is_periodic = len(layout.zones) == 1
-        self._is_padded = layout.stripe_bytes != layout.data_units * layout.unit_bytes
         self.requests = 0
         self._forget()
         table.refreshed.append(self._forget)
 
     def _forget(self) -> None:
-        table = self._table
+        """Drop or work out again all that follows from the member table."""
+        table, layout = self._table, self._table.layout
+        self._size_bytes, self._locate = layout.size_bytes, layout.locate
+        self._unit_bytes, self._stripe_bytes = layout.unit_bytes, layout.stripe_bytes
+        stripes = min(SHAPE_BYTES_MAX // layout.stripe_bytes + 2, SHAPE_STRIPES_MAX)
+        self._part_bytes = stripes * layout.stripe_bytes
+        self._is_periodic = len(layout.zones) == 1
+        self._is_padded = layout.stripe_bytes != layout.data_units * layout.unit_bytes
         self._cells: dict[tuple[int, int], tuple[Member | None, int]] = {}
         self._shapes: dict[tuple[object, ...], tuple[Shape, int]] = {}
         self._cached_registers = 0
-        # Then a job's route follows from its placement and units alone.
+        # If uniform, a job's route depends only on its placement and units, not on its stripe.
         self._is_uniform = not (table.has_bad or table.unsynced or table.is_rebuilding)
         self._may_write = not (self._read_only or table.has_bad or table.replacements)
 
     def try_read(self, offset: int, into: memoryview) -> bool:
         self.requests += 1
         length, stripe_bytes = len(into), self._stripe_bytes
+        if offset < 0 or offset + length > self._size_bytes:
+            return False
         stripe, at = divmod(offset, stripe_bytes)
         if self._locks.holds:
             end = (offset + length - 1) // stripe_bytes + 1
@@ -78,7 +84,7 @@ class Inline:
             member, cell = self._cells.get((placement, unit)) or self._find_cell(placement, unit)
             if member is not None:
                 if member.disk.try_read(cell + base + row, into):
-                    member.reads += 1
+                    member.note_inline(1, 0)
                     return True
                 return False
         return self._serve(offset, into, False, self._run_compiled)
@@ -98,7 +104,8 @@ class Inline:
         stripe_bytes = self._stripe_bytes
         start, end = offset // stripe_bytes, (offset + len(data) - 1) // stripe_bytes + 1
         return (
-            self._hooks.permits_inline(start, end)
+            0 <= offset <= self._size_bytes - len(data)
+            and self._hooks.permits_inline(start, end)
             and self._is_clear(start, end)
             and self._serve(offset, data, True, self._run_compiled)
         )
@@ -108,17 +115,18 @@ class Inline:
         changes: list[Change] = []
         is_prepared = (
             self._hooks.is_open_for_writes
-            and self._is_clear(*stripes_of(self._layout, offset, len(data)))
+            and self._is_clear(*stripes_of(self._table.layout, offset, len(data)))
             and self._serve(offset, data, True, partial(self._collect, changes))
         )
         return changes if is_prepared else None
 
     def try_rebuild(self, start: int, end: int, slots: frozenset[int]) -> int:
         """Fill these slots' cells in stripes that the caller has locked. Returns how far it got."""
-        table, layout = self._table, self._layout
+        assert self._locks.is_held(start, end, exclusive=is_exclusive(Operation.RESTORE))
+        table, layout = self._table, self._table.layout
         is_plain = self._is_periodic and not (table.has_bad or table.unsynced)
         step = REBUILD_BYTES // layout.unit_bytes
-        while is_plain and step and start < end and table.changes == table.recorded:
+        while is_plain and step and start < end and table.is_on_record:
             (placement, base), count = self._locate(start), min(step, end - start)
             if (found := self._shapes.get(key := (slots, placement, count))) is None:
                 jobs = [whole_stripe(layout, stripe) for stripe in range(start, start + count)]
@@ -132,7 +140,7 @@ class Inline:
         table = self._table
         return (
             self._may_write
-            and table.changes == table.recorded
+            and table.is_on_record
             and (self._is_uniform or not table.unsynced.overlaps(start, end))
             and (not self._locks.holds or self._locks.is_free(start, end, exclusive=True))
         )
@@ -152,7 +160,7 @@ class Inline:
         found = self._shapes.get(key := (writing, placement, at - row, length))
         if found is None:
             choose = self._routes.write if writing else self._routes.read
-            jobs = list(cut(self._layout, offset - row, data, writing=writing))
+            jobs = list(cut(self._table.layout, offset - row, data, writing=writing))
             if (found := self._keep(key, jobs, choose)) is None:
                 return False
         return run(found[0], base + row + found[1], data)
@@ -167,7 +175,7 @@ class Inline:
 
     def _serve_each_job(self, offset: int, data: memoryview, writing: bool, run: Runner) -> bool:
         choose = self._routes.write if writing else self._routes.read
-        for job in cut(self._layout, offset, data, writing=writing):
+        for job in cut(self._table.layout, offset, data, writing=writing):
             key = (choose(job), job.first, job.last, job.end - job.start)
             found = self._shapes.get(key) or self._keep(key, [job], choose)
             if found is None or not run(found[0], job.base + job.start, job.data):
@@ -203,7 +211,7 @@ class Inline:
                     return None
             elif not member.disk.try_read(origin + offset, registers[register]):
                 return None
-            member.reads += 1
+            member.note_inline(1, 0)
         for target, sources, coefficients in shape.computes:
             combine(registers[target], [registers[source] for source in sources], coefficients)
         return registers
@@ -230,23 +238,22 @@ class Inline:
         if errors_and_stalls is False:
             return False
         for member, reads, writes in compiled.tallies:
-            member.reads += reads
-            if writes:
-                member.writes += writes
-                member.unflushed = True
+            member.note_inline(reads, writes)
         whole = True
         for step, number, started_at, ended_at in errors_and_stalls:
             member, file_handle, offset, length = compiled.writes[step]
             file_handle.note_stall(started_at, ended_at, length)
             if number:
                 error = file_handle.change_error(OSError(number, os.strerror(number)))
-                self._leave_behind(member, origin + offset, length, error)
+                self._note_failed_write(member, origin + offset, length, error)
                 whole = False
         return whole
 
-    def _leave_behind(self, member: Member, disk_offset: int, length: int, error: OSError) -> None:
-        member.blame(error, "write")
-        self._executor.left_behind(member, disk_offset - member.data_offset, length, error)
+    def _note_failed_write(
+        self, member: Member, disk_offset: int, length: int, error: OSError
+    ) -> None:
+        member.note_error(error, "write")
+        self._executor.note_failed_write(member, disk_offset - member.data_offset, length, error)
 
     def _run(self, shape: Shape, origin: int, data: memoryview) -> bool:
         writes = shape.writes
@@ -255,10 +262,10 @@ class Inline:
                 return False
         if (registers := self._prepare(shape, origin, data)) is None:
             return False
+        assert not writes or self._table.is_on_record
         whole = True  # the commit point
         for member, offset, length, register, more in writes:
-            member.writes += 1
-            member.unflushed = True
+            member.note_inline(0, 1)
             try:
                 if more:
                     parts = [registers[register], *[registers[index] for index in more]]
@@ -266,6 +273,6 @@ class Inline:
                 else:
                     member.disk.write_now(origin + offset, registers[register])
             except OSError as error:
-                self._leave_behind(member, origin + offset, length, error)
+                self._note_failed_write(member, origin + offset, length, error)
                 whole = False
         return whole

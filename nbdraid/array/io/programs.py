@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from nbdraid.array.state.member import Member
-from nbdraid.disk.file_handle import FOLIO_BYTES, GRANULE_SHIFT, FileHandle, Guard
+from nbdraid.disk.file_handle import FOLIO_BYTES, GRANULE_SHIFT, FileHandle
 from nbdraid.disk.local.pace import STALL_SECONDS
 from nbdraid.parity import KERNEL
 from nbdraid.plan import Compute
@@ -20,12 +20,16 @@ READ, COMPUTE, WRITE = range(3)
 
 
 class Extent(NamedTuple):
+    """Where a register lies in memory."""
+
     is_client: bool  # it lies in the client's buffer, and otherwise in scratch memory
     at: int
     length: int
 
 
 class Transfer(NamedTuple):
+    """One contiguous read or write of one member."""
+
     member: Member
     offset: int  # on the disk, less the first job's base and first row
     length: int
@@ -34,6 +38,8 @@ class Transfer(NamedTuple):
 
 
 class Step(NamedTuple):
+    """One system call, or one pass of a parity kernel."""
+
     action: int
     spans: tuple[Extent, ...]
     fd: int = -1
@@ -46,6 +52,8 @@ class Step(NamedTuple):
 
 
 class Compiled(NamedTuple):
+    """A native program, and what is needed to account for a run of it."""
+
     program: "NativeProgram"
     tallies: tuple[tuple[Member, int, int], ...]  # the reads and writes that a run makes
     writes: dict[
@@ -103,8 +111,7 @@ def compile_shape(
     if any(len(step.spans) > SPANS_MAX for step in steps):
         return None
     read_counts, write_counts = (Counter(t.member for t in each) for each in (reads, writes))
-    guards: list[Guard] = [(member, "disk", member.disk) for member in members]
-    guards += [guard for member in read_counts for guard in handles[member].read_guards]
+    guards = [guard for member in read_counts for guard in handles[member].read_guards]
     guards += [guard for member in write_counts for guard in handles[member].write_guards]
     client_bytes = max((span.at + span.length for span in spans if span.is_client), default=0)
     settings = KERNEL, scratch, client_bytes, GRANULE_SHIFT, STALL_SECONDS

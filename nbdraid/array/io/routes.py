@@ -30,6 +30,8 @@ Cells = frozenset[int]
 
 
 class CellAccess(NamedTuple):
+    """A read of one cell into a register, or a write of one from it."""
+
     slot: int
     offset: int  # from the stripe's base
     register: int
@@ -37,11 +39,13 @@ class CellAccess(NamedTuple):
 
 
 class Route(NamedTuple):
+    """A graph in running order, with a slot for each of its cells."""
+
     reads: tuple[CellAccess, ...]
     computes: tuple[Compute, ...]
     writes: tuple[CellAccess, ...]
     registers: int
-    abandons: Cells
+    abandons: Cells  # left wrong by this route, so they must be marked bad first
 
 
 Chooser = Callable[[Job], Route | None]
@@ -60,12 +64,10 @@ def bind(layout: Layout, placement_index: int, graph: Graph) -> Route:
 
 
 class Routes:
+    """Picks the route for each kind of job, from the state of the members."""
+
     def __init__(self, table: MemberTable) -> None:
         self._table = table
-        self._layout = table.layout
-        self._is_mirrored = (
-            self._layout.data_units == 1 and len(self._layout.placements[0].code) > 1
-        )
         cache = lru_cache(maxsize=CACHED_ROUTES_MAX)
         self.read_route = cache(self._plan_read)
         self.write_route = cache(self._plan_write)
@@ -73,12 +75,16 @@ class Routes:
         self._copy_route = cache(self._plan_copy)
         self._check_route = cache(self._plan_check)
 
+    @property
+    def _layout(self) -> Layout:
+        return self._table.layout
+
     def read(self, job: Job) -> Route | None:
         table = self._table
         erased = table.failed_cells(job)
         if job.erased or table.has_bad or table.unsynced:
             erased |= table.unreadable_cells(job, erased, trust=self._is_known_good(job, erased))
-        if self._is_mirrored:
+        if table.is_mirrored:
             erased = self._without_slow_copies(job, erased)
         return self.read_route(job.placement, job.first, job.last, erased)
 

@@ -22,6 +22,8 @@ _ALIGNMENT_BYTES = 64
 
 @dataclass(slots=True)
 class Shape:
+    """All the reads, computations and writes of one request."""
+
     registers: list[memoryview]  # scratch; a run copies the list and fills in `client`
     client: tuple[tuple[int, slice], ...]  # a register, and its part of the client's buffer
     reads: tuple[Transfer, ...]
@@ -37,6 +39,8 @@ def _fresh(size_bytes: int) -> memoryview:
 
 
 class Shaper:
+    """Makes shapes, and owns the scratch memory that they share."""
+
     def __init__(self, table: MemberTable) -> None:
         self._table = table
         self._scratch = _fresh(1)  # shared by all shapes, since only one runs at a time
@@ -52,7 +56,7 @@ class Shaper:
         for job, route in routed:
             shift, length, at = len(lengths), job.end - job.start, job.base + job.start - origin
             used = {read.register for read in route.reads} | {c.register for c in route.computes}
-            lengths += [length * (register in used) for register in range(route.registers)]
+            lengths += [length if register in used else 0 for register in range(route.registers)]
             for unit in range(job.first, job.last + 1):
                 start = job.stripe * layout.stripe_bytes + unit * layout.unit_bytes + job.start
                 client[shift + unit], lengths[shift + unit] = start, length

@@ -12,7 +12,7 @@ from contextlib import asynccontextmanager
 from dataclasses import replace
 
 from nbdraid.array.state.member import Member, all_done
-from nbdraid.layout import Layout
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.ondisk import SECTOR_BYTES
 from nbdraid.ondisk.bitmap import BITMAP_HEADER_BYTES, BitmapHeader, encode_bitmap_header
 from nbdraid.ranges import Range, RangeSet
@@ -32,14 +32,16 @@ def marked_regions(header: BitmapHeader, image: bytes) -> set[int]:
 
 
 class Bitmap:
-    def __init__(self, layout: Layout, header: BitmapHeader, marked: Iterable[int]) -> None:
+    """The marks in memory, and their copies on the members."""
+
+    def __init__(self, table: MemberTable, header: BitmapHeader, marked: Iterable[int]) -> None:
         self.header = header
         self.marked = set(marked)  # durably, on every member
         self.recent: set[int] = set()  # marked, and written since the last sweep began
         # Who holds a copy, and at what offset of the disk.
         self.copies: Callable[[], dict[Member, int]] = dict
-        self._layout = layout
-        self._unit_bytes, self._region_bytes = layout.unit_bytes, header.region_bytes
+        self._table = table
+        self._unit_bytes, self._region_bytes = table.layout.unit_bytes, header.region_bytes
         self._busy: Counter[int] = Counter()
         self._wanted: set[int] = set()
         self._stream_start = self._stream_end = 0  # stripes
@@ -58,7 +60,7 @@ class Bitmap:
         return RangeSet(
             (
                 region * region_bytes // unit_bytes,
-                min(-(-(region + 1) * region_bytes // unit_bytes), self._layout.stripes),
+                min(-(-(region + 1) * region_bytes // unit_bytes), self._table.layout.stripes),
             )
             for region in sorted(self.marked)
         )

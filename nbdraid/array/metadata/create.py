@@ -40,6 +40,8 @@ REGION_BYTES_WANTED_MAX = 64 * MIB
 
 @dataclass(frozen=True)
 class Spec:
+    """The kind of array to make. An impossible one is refused when this is built."""
+
     level: str
     members: int
     chunk_bytes: int = 64 * KIB  # RAID 1 and RAID 3 have none
@@ -140,9 +142,9 @@ async def create(
             effect="nothing was written",
             action="to open an existing array, run: nbdraid serve. To overwrite, add --force",
         )
-    for disk, found in occupied if before_overwriting else ():
-        assert before_overwriting
-        await before_overwriting(disk, found)
+    if before_overwriting:
+        for disk, found in occupied:
+            await before_overwriting(disk, found)
     if before_writing:
         await before_writing(disks)
     try:
@@ -179,7 +181,7 @@ def _fit(disks: Sequence[Disk], spec: Spec, size_bytes: int | None) -> tuple[int
 
 
 async def wipe_metadata(disk: Disk, data_offset: int) -> None:
-    """Remove every trace of an earlier life, and set aside the space for the new metadata."""
+    """Remove any old md metadata, and set aside the space for the new."""
     for version, offset in md.superblock_locations(disk.size_bytes):
         if version in ("1.0", "0.90") and any(await disk.read(offset, md.SUPERBLOCK_BYTES)):
             await disk.zero(offset, md.SUPERBLOCK_BYTES)
@@ -218,8 +220,9 @@ def _superblock(
     spec: Spec, member_bytes: int, data_offset: int, disks: int, is_blank: bool
 ) -> Superblock:
     is_redundant, now = spec.level != "0", int(time.time())
-    features = md.FEATURE_BITMAP * is_redundant
-    features |= md.FEATURE_PRIVATE_LAYOUT * (spec.level in ("3", "sspiral"))
+    features = md.FEATURE_BITMAP if is_redundant else 0
+    if spec.level in ("3", "sspiral"):
+        features |= md.FEATURE_PRIVATE_LAYOUT
     return Superblock(
         features=features,
         array_uuid=os.urandom(16),
@@ -229,12 +232,12 @@ def _superblock(
         tag=new_tag(),
         level=md_level(spec.level),
         layout=md_layout(spec.level, spec.layout) if is_redundant else 0,
-        size_bytes=member_bytes * is_redundant,
+        size_bytes=member_bytes if is_redundant else 0,
         chunk_bytes=spec.stored_chunk_bytes,
         raid_disks=spec.members,
-        bitmap_offset_bytes=(BITMAP_OFFSET - SUPERBLOCK_OFFSET) * is_redundant,
-        bblog_offset_bytes=(BAD_LOG_OFFSET - SUPERBLOCK_OFFSET) * is_redundant,
-        bblog_size_bytes=BAD_LOG_BYTES * is_redundant,
+        bitmap_offset_bytes=(BITMAP_OFFSET - SUPERBLOCK_OFFSET) if is_redundant else 0,
+        bblog_offset_bytes=(BAD_LOG_OFFSET - SUPERBLOCK_OFFSET) if is_redundant else 0,
+        bblog_size_bytes=BAD_LOG_BYTES if is_redundant else 0,
         data_offset_bytes=data_offset,
         data_size_bytes=member_bytes,
         dev_number=0,

@@ -41,6 +41,8 @@ def new_epoch() -> bytes:
 
 
 class Journal:
+    """The writing side of the log."""
+
     def __init__(
         self,
         table: MemberTable,
@@ -50,7 +52,7 @@ class Journal:
     ) -> None:
         self.capacity_bytes = capacity_bytes
         self.epoch = b""
-        self.is_spent = True  # the epoch must change before the member table's next write
+        self.needs_new_epoch = True  # at the next superblock update, as it may hold records
         self._table = table
         self._number_of = number_of
         self._renew = renew  # flushes, makes a new epoch durable, and calls `restart`
@@ -62,7 +64,7 @@ class Journal:
         self._applied = asyncio.Event()
 
     def restart(self, epoch: bytes) -> None:
-        self.epoch, self.is_spent = epoch, False
+        self.epoch, self.needs_new_epoch = epoch, False
         self._heads.clear()
         self._sequence = 0
 
@@ -115,11 +117,11 @@ class Journal:
                 self._applied.clear()
                 await self._applied.wait()
             await self._renew()
-        if table.changes != table.recorded:
+        if not table.is_on_record:
             raise Retry
         if max(sizes.values(), default=0) > self.capacity_bytes:
             raise OSError(errno.EIO, "a commit is larger than the journal")
-        self.is_spent = True
+        self.needs_new_epoch = True
         self._sequence += 1
         participants = tuple(sorted(map(self._number_of, sizes)))
         entries: dict[Member, list[Entry]] = defaultdict(list)

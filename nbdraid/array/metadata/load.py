@@ -1,7 +1,7 @@
 """Read all of an array's metadata into a member table. Nothing here writes."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -9,8 +9,9 @@ from nbdraid.array.metadata.bitmap import Bitmap, marked_regions
 from nbdraid.array.metadata.journal import new_epoch
 from nbdraid.array.metadata.writer import MemberMetadata
 from nbdraid.array.scan.select import Assignment, Selection
-from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.transitions import State
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Layout, first_stripe_beyond
 from nbdraid.ondisk import FormatError
@@ -33,6 +34,8 @@ BITMAP_BYTES_MAX = 4 << 20
 
 @dataclass
 class LoadedArray:
+    """All that an array's metadata says."""
+
     table: MemberTable
     newest: Superblock
     stored: dict[Member, MemberMetadata]
@@ -50,7 +53,7 @@ def sync_bytes(layout: Layout, superblock: Superblock) -> int:
     return layout.size_bytes if layout.level == "10" else superblock.size_bytes
 
 
-def new_member(assignment: Assignment, layout: Layout) -> Member:
+def new_member(assignment: Assignment, layout: Layout, *, has_bitmap: bool) -> Member:
     sb = assignment.superblock
     member = Member(
         assignment.finding.disk,
@@ -58,12 +61,12 @@ def new_member(assignment: Assignment, layout: Layout) -> Member:
         state=assignment.state,
         data_offset=sb.data_offset_bytes,
         reason="" if assignment.forced else assignment.reason,
+        bad_entries_max=sb.bblog_size_bytes // 8 if sb.bblog_offset_bytes else 0,
     )
-    member.bad_entries_max = sb.bblog_size_bytes // 8 if sb.bblog_offset_bytes else 0
     if assignment.state is State.REBUILDING and assignment.slot is not None:
-        member.rebuilt_bytes = sb.recovery_offset_bytes
-        member.rebuilt_stripes = first_stripe_beyond(layout, assignment.slot, member.rebuilt_bytes)
-        member.catching_up = bool(sb.features & md.FEATURE_RECOVERY_BITMAP)
+        stripes = first_stripe_beyond(layout, assignment.slot, sb.recovery_offset_bytes)
+        by_bitmap = has_bitmap and bool(sb.features & md.FEATURE_RECOVERY_BITMAP)
+        member.resume_rebuild(stripes, sb.recovery_offset_bytes, by_bitmap=by_bitmap)
     return member
 
 
@@ -72,8 +75,9 @@ async def load(
 ) -> LoadedArray:
     """`watch` is told of each member before it is read, so that it can be given a deadline."""
     newest, layout = selection.newest, selection.layout
+    has_bitmap = bool(newest.features & md.FEATURE_BITMAP) and newest.level > 0
     stored = {
-        new_member(assignment, layout): MemberMetadata(assignment.superblock)
+        new_member(assignment, layout, has_bitmap=has_bitmap): MemberMetadata(assignment.superblock)
         for assignment in selection.assignments
     }
     for member in stored:
@@ -81,9 +85,7 @@ async def load(
         if member.is_live:
             await load_member_metadata(member, stored[member])
     data_members = {m: s for m, s in stored.items() if m.state in (State.ACTIVE, State.REBUILDING)}
-    bitmap = await _load_bitmap(layout, newest, data_members)
-    for member in data_members:
-        member.catching_up &= bitmap is not None
+    marks = await _load_marks(layout, newest, data_members) if has_bitmap else None
 
     controls = [entry.control for entry in data_members.values() if entry.control]
     control = max(controls, key=lambda c: c.generation, default=None)
@@ -108,11 +110,13 @@ async def load(
 
     table = MemberTable(layout, list(stored))
     for finding, why in selection.unusable:
-        table.retire(Member(finding.disk, slot=None, state=State.FAILED, reason=why))
+        table.place(Member(finding.disk, slot=None, state=State.FAILED, reason=why))
+    bitmap = Bitmap(table, *marks) if marks else None
     if newest.level > 0 and (is_forced or (is_dirty and not since)):
-        table.unsynced = bitmap.marked_stripes() if bitmap else RangeSet([(0, layout.stripes)])
+        unsynced = bitmap.marked_stripes() if bitmap else RangeSet([(0, layout.stripes)])
         if not is_forced:
-            table.unsynced.remove(0, (newest.resync_offset_bytes or 0) // layout.unit_bytes)
+            unsynced.remove(0, (newest.resync_offset_bytes or 0) // layout.unit_bytes)
+        table.load_unsynced(unsynced)
     return LoadedArray(
         table, newest, stored, control, bitmap, is_dirty and is_ours and not is_forced
     )
@@ -133,15 +137,12 @@ async def load_member_metadata(member: Member, stored: MemberMetadata) -> None:
                 if sb.tag:
                     return member.fail(f"its control record cannot be read: {error.strerror}")
                 continue
-            is_newest = control and control.generation > (stored.control or control).generation
-            if (
-                control
-                and control.array_uuid == sb.array_uuid
-                and (is_newest or not stored.control)
-            ):
+            if control is None or control.array_uuid != sb.array_uuid:
+                continue
+            if stored.control is None or control.generation > stored.control.generation:
                 stored.control, stored.control_slot = control, slot
     if stored.control and stored.control.tag == sb.tag:
-        member.bad = RangeSet(stored.control.bad)
+        member.load_bad(RangeSet(stored.control.bad))
     elif sb.features & md.FEATURE_BAD_BLOCKS:
         try:
             at = sb.super_offset_bytes + sb.bblog_offset_bytes
@@ -150,16 +151,14 @@ async def load_member_metadata(member: Member, stored: MemberMetadata) -> None:
             )
         except (OSError, FormatError) as error:
             return member.fail(f"its list of bad blocks cannot be read: {error}")
-        member.bad = RangeSet((max(low - start, 0), high - start) for low, high in spans)
+        member.load_bad(RangeSet((max(low - start, 0), high - start) for low, high in spans))
     return None
 
 
-async def _load_bitmap(
+async def _load_marks(
     layout: Layout, newest: Superblock, data_members: dict[Member, MemberMetadata]
-) -> Bitmap | None:
+) -> tuple[BitmapHeader, Iterable[int]]:
     """The union of the members' marks: a crash can leave a mark on only some."""
-    if not newest.features & md.FEATURE_BITMAP or newest.level <= 0:
-        return None
     headers: list[BitmapHeader] = []
     marked: set[int] = set()
     template = None
@@ -183,9 +182,9 @@ async def _load_bitmap(
                     headers.append(header)
     if headers:
         cleared = max(header.events_cleared for header in headers)
-        return Bitmap(layout, replace(headers[0], events_cleared=cleared), marked)
+        return replace(headers[0], events_cleared=cleared), marked
     header = new_bitmap_header(layout, newest, template.region_bytes if template else None)
-    return Bitmap(layout, header, range(header.regions))
+    return header, range(header.regions)
 
 
 def new_bitmap_header(layout: Layout, sb: Superblock, region_bytes: int | None) -> BitmapHeader:

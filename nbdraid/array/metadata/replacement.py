@@ -7,59 +7,24 @@ Invariant: the copy resumes at that mark only if the array cannot have been writ
 Otherwise it starts again, which is always safe.
 """
 
-import struct
-import zlib
 from contextlib import suppress
-from typing import NamedTuple
 
 from nbdraid.array.metadata.writer import MetadataWriter
-from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.transitions import State
 from nbdraid.ondisk.control import JOURNAL_OFFSET
+from nbdraid.ondisk.replacement import NOTE_BYTES, NOTE_OFFSET, Note, decode_note, encode_note
 
-NOTE_BYTES = 4096
-NOTE_OFFSET = JOURNAL_OFFSET - NOTE_BYTES
-# Every start makes this many records, and its first write makes one more.
+# Every start updates the superblocks this many times, and its first write once more.
 START_EVENTS = 2
-
-_MAGIC = b"nbdraidR"
-_FRAME = struct.Struct("<8sI")  # magic, CRC-32 of the body
-_BODY = struct.Struct("<16s16sQQI")
-
-
-class Note(NamedTuple):
-    replacement_uuid: bytes
-    old_uuid: bytes
-    stripes: int  # copied and flushed
-    events: int  # the array's at that time
-    tag: int  # changes if md has run since, or a stale member was taken by force
-
-
-def _encode(note: Note) -> bytes:
-    body = _BODY.pack(*note)
-    return (_FRAME.pack(_MAGIC, zlib.crc32(body)) + body).ljust(NOTE_BYTES, b"\0")
-
-
-def _decode(block: bytes) -> Note | None:
-    body = block[_FRAME.size : _FRAME.size + _BODY.size]
-    is_whole = _FRAME.unpack_from(block) == (_MAGIC, zlib.crc32(body))
-    return Note(*_BODY.unpack(body)) if is_whole else None
 
 
 class ReplacementNotes:
+    """Writes the notes of running replacements, and resumes from them at the start."""
+
     def __init__(self, table: MemberTable, metadata: MetadataWriter) -> None:
         self._table, self._metadata = table, metadata
-
-    def begin(self, replacement: Member, slot: int, stripes: int = 0) -> None:
-        table = self._table
-        table.others.remove(replacement)
-        replacement.slot, replacement.state, replacement.rebuilt_stripes = (
-            slot,
-            State.REBUILDING,
-            stripes,
-        )
-        table.replacements[slot] = replacement
-        table.changed()
 
     async def note(self, *, is_stopped: bool = False) -> None:
         """`is_stopped`: all is flushed and recorded, and nothing more will be written."""
@@ -68,7 +33,7 @@ class ReplacementNotes:
             uuids = self._uuid(replacement), self._uuid(table.slots[slot])
             stripes = replacement.rebuilt_stripes if is_stopped else 0
             note = Note(*uuids, stripes, metadata.newest.events, metadata.control.tag)
-            await self._store(replacement, _encode(note))
+            await self._store(replacement, encode_note(note))
 
     async def cancel(self, replacement: Member) -> None:
         await self._store(replacement, bytes(NOTE_BYTES))
@@ -86,7 +51,9 @@ class ReplacementNotes:
             for slot, old in enumerate(table.slots):
                 is_free = old.state is State.ACTIVE and slot not in table.replacements
                 if is_free and self._uuid(old) == note.old_uuid:
-                    self.begin(spare, slot, note.stripes if self._is_untouched(note) else 0)
+                    table.start_replace(
+                        spare, slot, note.stripes if self._is_untouched(note) else 0
+                    )
 
     def _is_untouched(self, note: Note) -> bool:
         metadata = self._metadata
@@ -111,5 +78,5 @@ class ReplacementNotes:
     async def _load(self, member: Member) -> Note | None:
         if self._has_room(member):
             with suppress(OSError):
-                return _decode(bytes(await member.load(NOTE_OFFSET, NOTE_BYTES)))
+                return decode_note(bytes(await member.load(NOTE_OFFSET, NOTE_BYTES)))
         return None

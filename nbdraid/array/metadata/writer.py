@@ -1,6 +1,6 @@
 """Keep the array's state in its members' superblocks and control records.
 
-A record is made in this order, and a crash between any two writes is safe:
+An update is made in this order, and a crash between any two writes is safe:
 
 1. Flush. All that follows may assume that earlier writes are on the media.
 2. Bad ranges, the bitmap's header, and what a newcomer needs before it can be found.
@@ -19,8 +19,9 @@ from dataclasses import dataclass, field, replace
 
 from nbdraid.array.metadata.bitmap import Bitmap
 from nbdraid.array.metadata.journal import Journal, new_epoch
-from nbdraid.array.state.member import Member, State, all_done, flush_all
+from nbdraid.array.state.member import Member, all_done, flush_all
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.transitions import State
 from nbdraid.array.state.write_hooks import Change, Retry, WriteHooks
 from nbdraid.layout import stripe_offset
 from nbdraid.ondisk import SECTOR_BYTES
@@ -54,11 +55,15 @@ class MemberMetadata:
 
 @dataclass
 class _Snapshot:
+    """The superblocks of one update. Newcomers are members that it gives a new slot."""
+
     superblocks: dict[Member, Superblock] = field(default_factory=dict)
     newcomers: list[Member] = field(default_factory=list)
 
 
 class MetadataWriter(WriteHooks):
+    """Writes all of an array's metadata, and so carries out its consistency policy."""
+
     def __init__(
         self,
         table: MemberTable,
@@ -100,13 +105,14 @@ class MetadataWriter(WriteHooks):
         return self.bitmap is None or self.bitmap.touch(start, end)
 
     def intent(self, stripes: list[Range]) -> AbstractAsyncContextManager[None]:
+        assert self.is_open_for_writes, "a write to an array that is marked clean"
         self._was_written = True
         return self.bitmap.intent(stripes) if self.bitmap else nullcontext()
 
     def logged(self, changes: list[Change]) -> AbstractAsyncContextManager[None]:
         return self._journal.logged(changes) if self.is_journalling else nullcontext()
 
-    # Records.
+    # Updates of the superblocks.
 
     def number_of(self, member: Member) -> int:
         return self.stored[member].superblock.dev_number
@@ -121,11 +127,11 @@ class MetadataWriter(WriteHooks):
         return next((n for n, r in enumerate(roles) if r >= md.ROLE_MAX and n not in live), number)
 
     def close_for_writes(self) -> None:
-        """Have the next record mark the array clean."""
+        """Have the next update mark the array clean."""
         self._wants_open = False
         self._table.changed()
 
-    async def record(self, *, keep_journal: bool = False) -> None:
+    async def update_superblocks(self, *, keep_journal: bool = False) -> None:
         """`keep_journal` is for a crashed array whose log is still to be replayed."""
         table = self._table
         async with self._lock:
@@ -137,10 +143,10 @@ class MetadataWriter(WriteHooks):
             is_open, changes = self._wants_open or keep_journal, table.changes
             is_parity_degraded = table.layout.data_units > 1 and bool(table.lost_slots)
             wants_journal = self.control.policy == "journal" or is_parity_degraded
-            is_whole = wants_journal and not table.unsynced and not keep_journal
+            journal_suffices = wants_journal and not table.unsynced and not keep_journal
             snapshot = self._snapshot({m: m.rebuilt_stripes for m in table.slots}, is_open)
             events = self.newest.events + 1
-            if is_whole and self._is_redundant and not self.control.journalled_from:
+            if journal_suffices and self._is_redundant and not self.control.journalled_from:
                 self._amend(journalled_from=events)
             if self._is_redundant:
                 await self._store_bad_logs(snapshot)
@@ -148,8 +154,10 @@ class MetadataWriter(WriteHooks):
             await self._store_superblocks(snapshot)
             if keep_journal or not self._is_redundant:
                 return
-            if self._journal.is_spent or (self.control.journalled_from and not is_whole):
-                since = self.control.journalled_from if is_whole else 0
+            if self._journal.needs_new_epoch or (
+                self.control.journalled_from and not journal_suffices
+            ):
+                since = self.control.journalled_from if journal_suffices else 0
                 await self._start_epoch(since)
             self.is_journalling = wants_journal
             self.is_open_for_writes = is_open
@@ -180,7 +188,7 @@ class MetadataWriter(WriteHooks):
             changes = table.changes
             await flush_all(table.data_members())
             await self._finish_superblocks()
-            if not table.recorded == table.changes == changes:
+            if not table.is_on_record_as_of(changes):
                 return
             await self._store_superblocks(self._snapshot(cursors, self.is_open_for_writes))
             if self.bitmap and idle and table.changes == changes and not table.lost_slots:
@@ -189,12 +197,12 @@ class MetadataWriter(WriteHooks):
     async def _renew_journal(self) -> None:
         async with self._lock:
             await flush_all(self._table.data_members())
-            if self._table.changes != self._table.recorded:
+            if not self._table.is_on_record:
                 raise Retry
             await self._start_epoch(self.control.journalled_from)
 
     async def _start_epoch(self, journalled_from: int) -> None:
-        self._journal.is_spent = True  # until the new epoch is on every member
+        self._journal.needs_new_epoch = True  # until the new epoch is on every member
         self._amend(epoch=new_epoch(), journalled_from=journalled_from)
         await self._store_controls(with_bad=False)
         self._journal.restart(self.control.epoch)
@@ -215,7 +223,7 @@ class MetadataWriter(WriteHooks):
         return {m: sb.super_offset_bytes + sb.bitmap_offset_bytes for m, sb in blocks.items()}
 
     def _lagging_superblocks(self) -> dict[Member, Superblock]:
-        """The rest of a record that a crash cut short. A member taken by force is no part of it."""
+        """What an update that a crash cut short has still to write. Forced members get none."""
         newest = self.newest
         blocks = {member: self.stored[member].superblock for member in self._table.data_members()}
         return {
@@ -238,7 +246,8 @@ class MetadataWriter(WriteHooks):
         for member in table.others:  # so that a spare that failed or was removed stays out
             if member.state is State.FAILED and member in self.stored:
                 number = self.number_of(member)
-                roles[number : number + 1] = [md.ROLE_FAULTY] * (number < len(roles))
+                if number < len(roles):
+                    roles[number] = md.ROLE_FAULTY
         for number, member in numbers.items():
             holds_slot = member.slot is not None and table.slots[member.slot] is member
             roles[number] = member.slot if member.slot is not None and holds_slot else md.ROLE_SPARE
@@ -254,12 +263,15 @@ class MetadataWriter(WriteHooks):
             features, recovered = old.features & ~_OWN_FEATURES, 0
             if member.state is State.REBUILDING and roles[number] < md.ROLE_MAX:
                 features |= md.FEATURE_RECOVERY_OFFSET
-                features |= md.FEATURE_RECOVERY_BITMAP * member.catching_up
+                if member.catching_up:
+                    features |= md.FEATURE_RECOVERY_BITMAP
                 recovered = stripe_offset(table.layout, roles[number], cursors[member])
                 recovered = max(recovered if cursors[member] else 0, member.rebuilt_bytes)
+            if member.bad:
+                features |= md.FEATURE_BAD_BLOCKS
             snapshot.superblocks[member] = replace(
                 old,
-                features=features | md.FEATURE_BAD_BLOCKS * bool(member.bad),
+                features=features,
                 recovery_offset_bytes=recovered // SECTOR_BYTES * SECTOR_BYTES,
                 roles=tuple(roles),
                 events=self.newest.events + 1,

@@ -18,8 +18,9 @@ from nbdraid.array.membership import refusal
 from nbdraid.array.ownership.election import describe, in_time, read_page
 from nbdraid.array.ownership.lease import GuardedDisk, Lease, guard_of, hang_up, now
 from nbdraid.array.ownership.quorum import Slots, may_keep, renewed_at
-from nbdraid.array.state.member import SILENT, Member, State
+from nbdraid.array.state.member import SILENT, Member
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.transitions import State
 from nbdraid.layout import Layout
 from nbdraid.ondisk.control import NewerFormatError
 from nbdraid.ondisk.heartbeat import (
@@ -156,9 +157,7 @@ class Claim:
         }
         live_slots = frozenset(slot for slot, member in enumerate(table.slots) if member.is_live)
         # A successor treats a failed member as current until the superblocks record the failure.
-        self._current_slots = (
-            live_slots if table.changes == table.recorded else self._current_slots | live_slots
-        )
+        self._current_slots = live_slots if table.is_on_record else self._current_slots | live_slots
 
     async def _watch_expiry(self) -> None:
         """Notice that the lease has expired, even on an idle array."""
@@ -218,9 +217,8 @@ class Claim:
 
     def _fail_member(self, disk: GuardedDisk, error: OSError) -> None:
         if member := self._live_members().get(disk):
-            member.errors += 1
             reason = SILENT if error.strerror == SILENT else f"a heartbeat failed: {error.strerror}"
-            member.fail(reason, cut_off=error.errno == errno.ENODEV)
+            member.fail_for_error(reason, cut_off=error.errno == errno.ENODEV)
 
     def _on_loss(self) -> None:
         self.is_lost = True

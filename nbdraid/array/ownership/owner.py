@@ -31,7 +31,7 @@ from nbdraid.array.ownership.quorum import Slots, can_run, may_start
 from nbdraid.array.ownership.readonly_watch import ReadOnlyWatch
 from nbdraid.array.scan.probe import ProbeResult, title_of, why_not_writable
 from nbdraid.array.scan.select import Selection, select_members
-from nbdraid.array.state.member import State
+from nbdraid.array.state.transitions import State
 from nbdraid.disk.base import Disk
 from nbdraid.disk.filters.faults import FaultyDisk
 from nbdraid.disk.remote import is_uri
@@ -254,7 +254,7 @@ class Owner:
             if isinstance(member.disk, FaultyDisk):
                 member.disk.inner = guard
             else:
-                member.disk = guard
+                member.set_disk(guard)
         table.changed()
 
 

@@ -72,7 +72,7 @@ class ReadOnlyWatch:
                     self._warn()
             except OSError as error:
                 if error.errno == errno.ENODEV:
-                    member.blame(error, "read")
+                    member.note_error(error, "read")
             await asyncio.sleep(POLL_SECONDS)
 
     def _warn(self) -> None:

@@ -9,7 +9,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from nbdraid.array.scan.probe import ProbeResult, layout_of, title_of, used_bytes
-from nbdraid.array.state.member import State
+from nbdraid.array.state.transitions import State
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Layout, survives
 from nbdraid.ondisk import superblock as md

@@ -78,7 +78,8 @@ def cut(layout: Layout, offset: int, data: memoryview, *, writing: bool) -> Iter
         stripe, at = stripe + 1, 0
 
 
-def _zones(layout: Layout, start: int, end: int) -> Iterator[tuple[Zone, int, int]]:
+def zones_in(layout: Layout, start: int, end: int) -> Iterator[tuple[Zone, int, int]]:
+    """Each zone that stripes [start, end) reach, with its share of them."""
     ends = [zone.first_stripe for zone in layout.zones[1:]] + [layout.stripes]
     for zone, zone_end in zip(layout.zones, ends, strict=True):
         if max(start, zone.first_stripe) < min(end, zone_end):
@@ -96,7 +97,7 @@ def _add_cells(layout: Layout, spans: dict[int, RangeSet], start: int, end: int)
 def member_spans(layout: Layout, start: int, end: int) -> dict[int, RangeSet]:
     """For each slot, exactly the bytes that stripes [start, end) occupy on it."""
     spans: dict[int, RangeSet] = defaultdict(RangeSet)
-    for zone, low, high in _zones(layout, start, end):
+    for zone, low, high in zones_in(layout, start, end):
         cycles, rest = divmod(high - low, zone.period)
         if cycles:
             cycle: dict[int, RangeSet] = defaultdict(RangeSet)
@@ -131,7 +132,7 @@ def _top_of_column(layout: Layout, zone: Zone, slot: int) -> int | None:
 def stripes_touching(layout: Layout, slot: int, spans: list[Range], within: Range) -> RangeSet:
     """At least those stripes of `within` that have a cell in one of the slot's spans."""
     found = RangeSet()
-    for zone, low, high in _zones(layout, *within):
+    for zone, low, high in zones_in(layout, *within):
         if (top := _top_of_column(layout, zone, slot)) is not None:
             for start, end in spans:
                 first, last = ((at - top) // layout.unit_bytes for at in (start, end - 1))

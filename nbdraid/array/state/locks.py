@@ -11,13 +11,19 @@ from nbdraid.plan.rules import locks_conflict
 
 
 class StripeLock:
-    __slots__ = ("_blockers", "_followers", "_granted", "_holds", "end", "exclusive", "start")
+    """One request's lock on stripes [start, end). Use it with `async with`."""
+
+    __slots__ = (
+        *("_blockers", "_followers", "_granted", "_holds"),
+        *("end", "exclusive", "owner", "start"),
+    )
 
     def __init__(
         self, holds: dict["StripeLock", None], start: int, end: int, exclusive: bool
     ) -> None:
         self._holds = holds
         self.start, self.end, self.exclusive = start, end, exclusive
+        self.owner: asyncio.Task[object] | None = None  # once it is granted
         self._blockers = 0
         self._followers: list[StripeLock] = []
         self._granted: asyncio.Future[None] | None = None
@@ -37,6 +43,7 @@ class StripeLock:
             except BaseException:
                 self.release()
                 raise
+        self.owner = asyncio.current_task()
 
     async def __aexit__(
         self,
@@ -55,6 +62,8 @@ class StripeLock:
 
 
 class StripeLocks:
+    """All the stripe locks of one array."""
+
     def __init__(self) -> None:
         self.holds: dict[StripeLock, None] = {}  # granted or waiting
 
@@ -66,6 +75,15 @@ class StripeLocks:
         hold = StripeLock(self.holds, start, end, True)
         self.holds[hold] = None
         return hold
+
+    def is_held(self, start: int, end: int, *, exclusive: bool) -> bool:
+        """Whether the running task has a lock on all these stripes. For assertions."""
+        task = asyncio.current_task()
+        return start >= end or any(
+            lock.start <= start and end <= lock.end and (lock.exclusive or not exclusive)
+            for lock in self.holds
+            if lock.owner is task
+        )
 
     def is_free(self, start: int, end: int, *, exclusive: bool) -> bool:
         for other in self.holds:

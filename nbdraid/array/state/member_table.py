@@ -1,7 +1,7 @@
 """Who serves each slot, and which cells of a stripe can be used.
 
-Invariant: `changes` grows with everything that a restart must know about. No write passes its
-commit point, and none is acknowledged, while `recorded` lags behind it.
+Invariant: no write passes its commit point, and none is acknowledged, unless the state is on
+record, which means that the superblocks hold every change that a restart must know about.
 """
 
 from collections.abc import Callable
@@ -9,8 +9,9 @@ from functools import lru_cache
 
 import structlog
 
-from nbdraid.array.state.jobs import NO_CELLS, Job
-from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.jobs import NO_CELLS, Job, stripes_of
+from nbdraid.array.state.member import Member
+from nbdraid.array.state.transitions import State
 from nbdraid.disk.memory import MemoryDisk
 from nbdraid.layout import Code, Layout, recoverable, survives
 from nbdraid.ranges import RangeSet
@@ -19,6 +20,7 @@ log = structlog.get_logger()
 
 
 def vacancy(slot: int, reason: str = "no member was found for this slot") -> Member:
+    """The placeholder for a slot that has no disk."""
     return Member(MemoryDisk(0, ""), slot=slot, state=State.MISSING, reason=reason)
 
 
@@ -33,6 +35,8 @@ def redundant_cells(code: Code, erased: frozenset[int]) -> frozenset[int]:
 
 
 class MemberTable:
+    """The array's state in memory, and the one holder of its layout and size."""
+
     def __init__(self, layout: Layout, members: list[Member]) -> None:
         self.layout = layout
         self.slots = [vacancy(slot) for slot in range(layout.members)]
@@ -45,7 +49,8 @@ class MemberTable:
         # Array bytes of missing members that were written to unsynced stripes, and so are right.
         self.known_good = RangeSet()
 
-        self.changes = self.recorded = 0
+        self.changes = 0  # grows with each change that must go on record
+        self.is_on_record = True
         self.listeners: list[Callable[[], object]] = []  # told of each change to be recorded
         self.refreshed: list[Callable[[], object]] = []  # told of every change in memory
         for member in members:
@@ -54,17 +59,87 @@ class MemberTable:
 
     def place(self, member: Member) -> None:
         """Give a member its slot, if that is free, or else a place among the others."""
-        member.on_failure = self._on_failure
+        member.on_failure, member.on_new_disk = self._on_failure, self.refresh
         holder = None if member.slot is None else self.slots[member.slot]
         if holder and (holder.state is State.MISSING or (member.is_live and not holder.is_live)):
             assert holder.slot is not None
             self.slots[holder.slot] = member
             if holder.state is not State.MISSING:
-                self.retire(holder)
+                self._set_aside(holder)
         else:
-            self.retire(member)
+            self._set_aside(member)
 
-    def retire(self, member: Member) -> None:
+    def remove(self, member: Member, reason: str) -> None:
+        """Forget a member that is out of service. `reason` explains its slot's vacancy."""
+        assert not member.is_live
+        if member in self.others:
+            self.others.remove(member)
+        elif member.slot is not None and self.slots[member.slot] is member:
+            self.slots[member.slot] = vacancy(member.slot, reason)
+        self.refresh()
+
+    def start_rebuild(self, spare: Member, slot: int) -> None:
+        """Give a vacant slot to a spare."""
+        assert not self.slots[slot].is_live
+        spare.start_rebuild(slot)
+        self.others.remove(spare)
+        self.place(spare)
+        self.changed()
+
+    def start_replace(self, spare: Member, slot: int, stripes_copied: int = 0) -> None:
+        """Have a spare filled from a slot that still serves."""
+        assert self.slots[slot].state is State.ACTIVE and slot not in self.replacements
+        spare.start_rebuild(slot)
+        spare.advance_rebuild(stripes_copied)
+        self.others.remove(spare)
+        self.replacements[slot] = spare
+        self.changed()
+
+    def finish_rebuild(self, member: Member) -> None:
+        """The member holds all of its slot's data. A replacement takes the slot over."""
+        assert member.slot is not None and member.rebuilt_stripes >= self.layout.stripes
+        member.finish_rebuild()
+        if self.replacements.get(member.slot) is member:
+            old, self.slots[member.slot] = self.slots[member.slot], member
+            del self.replacements[member.slot]
+            self._set_aside(old)
+            old.supersede()
+        self.changed()
+
+    def fail_all_unrecorded(self, reason: str) -> None:
+        """Stop all I/O, as a crash would. With no member left, nothing can go on record."""
+        for member in self.all_members():
+            member.on_failure = lambda member: None
+            member.fail(reason)
+        self.changed()
+
+    def load_unsynced(self, stripes: RangeSet) -> None:
+        """Take the unsynced stripes that the metadata shows."""
+        self.unsynced = stripes
+
+    def trust_unsynced(self, is_trusted: bool) -> None:
+        self.trusts_unsynced = is_trusted
+
+    def note_synced(self, start: int, end: int) -> None:
+        if self.unsynced.overlaps(start, end):
+            self.unsynced.remove(start, end)
+            if not self.unsynced:
+                self.changed()  # from here on the journal can stand in for a resync
+
+    def note_written(self, offset: int, length: int) -> None:
+        """These array bytes are right, even if their stripes are unsynced."""
+        if self.unsynced.overlaps(*stripes_of(self.layout, offset, length)):
+            self.known_good.add(offset, offset + length)
+
+    def note_on_record(self, changes: int) -> None:
+        """The superblocks hold the state as it was when `self.changes` had this value."""
+        self.is_on_record = changes == self.changes
+
+    def is_on_record_as_of(self, changes: int) -> bool:
+        """Whether the state is on record, and has not changed since it had this count."""
+        return self.is_on_record and changes == self.changes
+
+    def _set_aside(self, member: Member) -> None:
         member.slot = None
         self.others.append(member)
 
@@ -88,7 +163,9 @@ class MemberTable:
             for placement in self.layout.placements
         ]
         units = self.layout.data_units
-        self.lacks_data = units > 1 and any(min(c, default=units) < units for c in self._absent)
+        self.is_mirrored = units == 1 and len(self.layout.placements[0].code) > 1
+        # A mirror's copies are all alike, so only parity levels tell data cells from the rest.
+        self.lacks_data = units > 1 and any(cell < units for c in self._absent for cell in c)
         for listener in self.refreshed:
             listener()
 
@@ -96,6 +173,7 @@ class MemberTable:
         """Note a change that must be recorded before any further write."""
         self.refresh()
         self.changes += 1
+        self.is_on_record = False
         for listener in self.listeners:
             listener()
 
@@ -109,10 +187,11 @@ class MemberTable:
         if member.slot is not None and (replacement := self.replacements.pop(member.slot, None)):
             if replacement is not member:
                 self.slots[member.slot] = replacement
-            self.retire(member)
+            self._set_aside(member)
         self.changed()
 
     def failed_cells(self, job: Job) -> frozenset[int]:
+        """Cells that can be neither read nor written: no member holds them."""
         absent = self._absent[job.placement]
         if not self.is_rebuilding:
             return absent
@@ -154,6 +233,7 @@ class MemberTable:
         return found
 
     def writers(self, slot: int, stripe: int) -> list[Member]:
+        """The slot's member, and its replacement once that has been given this stripe."""
         replacement = self.replacements.get(slot)
         if replacement and stripe < replacement.rebuilt_stripes:
             return [self.slots[slot], replacement]

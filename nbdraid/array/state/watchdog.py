@@ -7,6 +7,8 @@ from nbdraid.array.state.member import TICKS_PER_TIMEOUT, Member
 
 
 class Watchdog:
+    """Calls `tick` on every member, TICKS_PER_TIMEOUT times in each member timeout."""
+
     def __init__(self, members: Callable[[], Iterable[Member]], timeout_seconds: float) -> None:
         self._members = members
         self._tick_seconds = timeout_seconds / TICKS_PER_TIMEOUT

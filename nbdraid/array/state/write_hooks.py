@@ -1,4 +1,4 @@
-"""What the engine asks of durable storage. This base keeps nothing."""
+"""What the engine asks of durable storage. The base class does nothing."""
 
 from collections.abc import Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
@@ -19,16 +19,18 @@ class Change(NamedTuple):
 
 
 class Retry(Exception):
-    """Nothing was changed. Unlock, wait until the array's state is recorded, and start again."""
+    """Nothing was changed. Unlock, wait until the array's state is on record, and start again."""
 
 
 class WriteHooks:
+    """The consistency policy, as the engine sees it. `MetadataWriter` is the real one."""
+
     is_open_for_writes = True
     is_journalling = False
     batch_bytes = 1 << 20  # the most that one commit may change on one member
 
     def open_for_writes(self) -> None:
-        """Have the next record say that writes are under way."""
+        """Have the next superblock update say that writes are under way."""
 
     def permits_inline(self, start: int, end: int) -> bool:
         """Whether these stripes can be written at once, with no intent or log written first."""
@@ -42,5 +44,5 @@ class WriteHooks:
         """Surrounds the writes of one commit. It may raise Retry or OSError on entry."""
         return nullcontext()
 
-    async def record(self) -> None:
-        """Make the member table durable, or raise OSError. No operation runs meanwhile."""
+    async def update_superblocks(self) -> None:
+        """Put the member table on record, or raise OSError. No operation runs meanwhile."""

@@ -1,22 +1,21 @@
 """An array's status as plain data: its state, the cause, the consequence, and what to do next."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from uuid import UUID
 
 from nbdraid import parity
-from nbdraid.array.state.jobs import array_ranges, stripes_touching, whole_stripe
-from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
-from nbdraid.layout import recoverable, tolerance
-from nbdraid.ranges import Range, RangeSet
-
-RANGES_SHOWN_MAX = 1000
+from nbdraid.array.state.transitions import State
+from nbdraid.array.status.coverage import RANGES_SHOWN_MAX, loss_to_bad_ranges
+from nbdraid.layout import tolerance
+from nbdraid.ranges import RangeSet
 
 
 @dataclass(frozen=True)
 class Identity:
+    """The facts about an array that the member table does not hold."""
+
     name: str
     uuid: bytes
     chunk_bytes: int | None
@@ -30,53 +29,6 @@ def at_risk_ranges(table: MemberTable) -> RangeSet:
     stripe_bytes = table.layout.stripe_bytes
     stripes = table.unsynced if table.lacks_data else ()
     return RangeSet((start * stripe_bytes, end * stripe_bytes) for start, end in stripes)
-
-
-def lost_ranges(table: MemberTable, without: int | None = None) -> RangeSet:
-    """Array bytes that give EIO because of recorded bad ranges, or would `without` that slot.
-
-    The search ends once it has more ranges than are shown.
-    """
-    layout, lost = table.layout, RangeSet()
-    period = max(zone.period for zone in layout.zones)
-    for start, end in _stretches(table, period):
-        for stripe in range(start, end):
-            if stripe == start + period:  # the rest repeats what has been seen
-                low, high = start * layout.stripe_bytes, stripe * layout.stripe_bytes
-                if lost.covers(low, high):
-                    lost.add(low, end * layout.stripe_bytes)
-                    break
-                if not lost.overlaps(low, high):
-                    break
-            if len(lost) > RANGES_SHOWN_MAX:
-                return lost
-            for span in _lost_in(table, stripe, without):
-                lost.add(*span)
-    return lost
-
-
-def _stretches(table: MemberTable, period: int) -> list[Range]:
-    """The stripes with bad ranges, cut wherever what can be used of them changes."""
-    layout, stripes = table.layout, RangeSet()
-    edges = {zone.first_stripe for zone in layout.zones}.union(*table.unsynced)
-    for slot, member in enumerate(table.slots):
-        edges.add(member.rebuilt_stripes)
-        for span in member.bad if member.is_live else ():
-            for start, end in stripes_touching(layout, slot, [span], (0, layout.stripes)):
-                stripes.add(start, end)
-                edges |= {start, start + period, end - period, end}
-    return [span for pair in pairwise(sorted(edges)) for span in stripes.within(*pair)]
-
-
-def _lost_in(table: MemberTable, stripe: int, without: int | None) -> Iterator[Range]:
-    layout, job = table.layout, whole_stripe(table.layout, stripe)
-    placement = layout.placements[job.placement]
-    failed = table.failed_cells(job)
-    failed |= {cell for cell, slot in enumerate(placement.slots) if slot == without}
-    for start, end in pairwise(sorted({job.start, job.end} | table.bad_edges(job))):
-        erased = failed | table.unreadable_cells(job.part(start, end), failed, trust=False)
-        for unit in set(range(layout.data_units)) - recoverable(placement.code, erased):
-            yield array_ranges(layout, stripe, unit, start, end)
 
 
 def describe_ranges(ranges: RangeSet, shown: int = 20) -> str:
@@ -127,8 +79,9 @@ def _advice(table: MemberTable, lost: RangeSet, read_only: bool) -> tuple[str | 
         effect = "the missing data is in doubt where the parity was not in step, and gives EIO"
         return cause, effect, "to accept that parity, restart with: nbdraid serve --force"
     if lost:
-        cause = f"{cause}; " * bool(cause) + "some sectors could be neither read nor reconstructed"
-        extent = "at least " * (len(lost) > RANGES_SHOWN_MAX)
+        unreadable = "some sectors could be neither read nor reconstructed"
+        cause = f"{cause}; {unreadable}" if cause else unreadable
+        extent = "at least " if len(lost) > RANGES_SHOWN_MAX else ""
         effect = f"reads give EIO in {extent}bytes {describe_ranges(lost, 5)}"
         return (
             cause,
@@ -152,7 +105,7 @@ def _advice(table: MemberTable, lost: RangeSet, read_only: bool) -> tuple[str | 
 
 
 def report(table: MemberTable, identity: Identity) -> dict[str, object]:
-    layout, lost = table.layout, lost_ranges(table)
+    layout, lost = table.layout, loss_to_bad_ranges(table).ranges
     cause, consequence, action = _advice(table, lost, identity.read_only)
     spares = [member for member in table.others if member.state is State.SPARE]
     return {

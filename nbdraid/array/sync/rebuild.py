@@ -16,7 +16,8 @@ from nbdraid.array.io.holes import FILL_STEP_BYTES, PUNCH_STEP_BYTES, data_strip
 from nbdraid.array.metadata.bitmap import Bitmap
 from nbdraid.array.metadata.create import SUPERBLOCK_OFFSET
 from nbdraid.array.state.jobs import Job, member_spans, whole_stripe
-from nbdraid.array.state.member import Member, Outcome, State
+from nbdraid.array.state.member import Member, Outcome
+from nbdraid.array.state.transitions import State
 from nbdraid.array.state.write_hooks import Change, Retry
 from nbdraid.array.sync.task import SyncTask
 from nbdraid.ondisk.superblock import SUPERBLOCK_BYTES
@@ -72,8 +73,8 @@ class Rebuild(SyncTask):
         else:
             async with engine.lock(Operation.RESTORE, 0, self.layout.stripes):
                 for member in set(targets) & set(self.targets()):
-                    self._complete(member)
-                engine.table.changed()
+                    engine.table.finish_rebuild(member)
+                    log.info(f"{self.kind} finished", slot=member.slot, member=member.disk.name)
         await engine.until_on_record()
 
     async def _keep_flushed(self) -> bool:
@@ -85,10 +86,6 @@ class Rebuild(SyncTask):
         self._flushes = [member.flush() for member in self.targets()]
         self._flushed_bytes = self.worked_bytes
         return True
-
-    def _complete(self, member: Member) -> None:
-        member.state, member.catching_up = State.ACTIVE, False
-        log.info(f"{self.kind} finished", slot=member.slot, member=member.disk.name)
 
     def _missed(self, targets: list[Member]) -> RangeSet | None:
         """All that the targets lack, if the bitmap tells. Marks only grow while one is behind."""
@@ -109,14 +106,14 @@ class Rebuild(SyncTask):
             )
         async with engine.lock(Operation.RESTORE, start, end):
             table = engine.table
-            if table.recorded != table.changes or not set(targets) <= set(self.targets()):
+            if not table.is_on_record or not set(targets) <= set(self.targets()):
                 raise Retry
             if not is_skipping:
                 end = await self._fill(targets, start, end)
             elif (missed := self._missed(targets)) is not None:
                 end = min(missed.next_from(start, default=end), end)
             for member in targets:
-                member.rebuilt_stripes = end
+                member.advance_rebuild(end)
 
     def jobs(self, start: int, end: int) -> Iterator[Job]:
         """The rows of these stripes that are to be reconstructed."""
@@ -156,7 +153,7 @@ class Rebuild(SyncTask):
         reached = self.engine.inline.try_rebuild(start, end, slots)
         for stripe in range(start, reached):
             cells = self.layout.placements[self.layout.locate(stripe)[0]].slots
-            self.worked_bytes += self.layout.unit_bytes * (not slots.isdisjoint(cells))
+            self.worked_bytes += 0 if slots.isdisjoint(cells) else self.layout.unit_bytes
         return reached
 
     async def _zero_holes(self, targets: list[Member], used: RangeSet, start: int, end: int) -> int:
@@ -179,7 +176,7 @@ class Rebuild(SyncTask):
         return end
 
     async def _rule_out_outage(self, jobs: list[Job]) -> None:
-        """A loss is recorded for good, so a member that can read nothing at all is waited for."""
+        """Raise if a source cannot read at all. That may pass, and a recorded loss does not."""
         placements = self.layout.placements
         for slot in {placements[job.placement].slots[cell] for job in jobs for cell in job.erased}:
             try:
@@ -226,12 +223,3 @@ class Replace(Rebuild):
 
     def targets(self) -> list[Member]:
         return list(self.engine.table.replacements.values())[:1]
-
-    def _complete(self, member: Member) -> None:
-        super()._complete(member)
-        table = self.engine.table
-        assert member.slot is not None
-        old, table.slots[member.slot] = table.slots[member.slot], member
-        del table.replacements[member.slot]
-        table.retire(old)
-        old.supersede()

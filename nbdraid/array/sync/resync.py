@@ -1,6 +1,7 @@
 """Compute the redundancy of unsynced stripes: a new array's, or those a crash may have torn."""
 
-from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member import Member
+from nbdraid.array.state.transitions import State
 from nbdraid.array.sync.task import SyncTask
 from nbdraid.ranges import RangeSet
 
@@ -11,6 +12,8 @@ def _may_hold(member: Member, stripe: int) -> bool:
 
 
 class Resync(SyncTask):
+    """Works through the member table's unsynced stripes."""
+
     kind = "resync"
 
     @property
@@ -35,7 +38,7 @@ class Resync(SyncTask):
                 if any(_may_hold(member, low) for member in engine.table.slots):
                     await engine.sync_locked(low, min(high, low + self.step_stripes))
                 elif not engine.table.is_dirty_degraded:
-                    engine.note_synced(low, high)
+                    engine.table.note_synced(low, high)
             self.worked_bytes += used.total() * self.layout.unit_bytes
 
         await engine.change(start, end, sync_locked)

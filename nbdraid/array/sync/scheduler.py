@@ -28,6 +28,8 @@ RETRY_SECONDS_MAX = 10
 
 
 class Scheduler:
+    """Chooses the background task that the member table calls for, and paces it."""
+
     def __init__(
         self, engine: Engine, metadata: MetadataWriter | None, activate_spares: Callable[[], None]
     ) -> None:
@@ -99,8 +101,12 @@ class Scheduler:
             self.cancel_scrub()  # it would find nothing to compare, and call that clean
         kind: type[SyncTask] | None = None
         if metadata and table.survives and not table.is_dirty_degraded:
-            kind = Replace if table.replacements else None
-            kind = Resync if table.unsynced else Rebuild if table.is_rebuilding else kind
+            if table.unsynced:
+                kind = Resync
+            elif table.is_rebuilding:
+                kind = Rebuild
+            elif table.replacements:
+                kind = Replace
         if kind is None or metadata is None:
             self._task = None
             return self._scrub

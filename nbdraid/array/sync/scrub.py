@@ -29,7 +29,7 @@ SUSPECTS_MAX = 2
 
 @dataclass
 class ScrubResult:
-    """Counts are of stripes."""
+    """What a scrub has found. Counts are of stripes."""
 
     repair: bool
     mismatches: int = 0
@@ -48,6 +48,8 @@ def _agrees(run: Execution) -> bool:
 
 
 class Scrub(SyncTask):
+    """One pass over the array. `result` has its findings so far."""
+
     kind = "scrub"
 
     def __init__(self, engine: Engine, *, repair: bool) -> None:
@@ -95,7 +97,7 @@ class Scrub(SyncTask):
                 if not _agrees(run):
                     verdicts.add("mismatches")
                     for job, suspects in await self._diagnose(run):
-                        await self._treat(job, suspects, verdicts)
+                        await self._settle_mismatch(job, suspects, verdicts)
                 elif self._unusable(run.job):
                     await self._rewrite_unreadable(run.job, verdicts)
 
@@ -187,7 +189,9 @@ class Scrub(SyncTask):
         trial.compute()
         return _agrees(trial)
 
-    async def _treat(self, job: Job, suspects: list[frozenset[int]], verdicts: set[str]) -> None:
+    async def _settle_mismatch(
+        self, job: Job, suspects: list[frozenset[int]], verdicts: set[str]
+    ) -> None:
         self._note(job, suspects[0] if len(suspects) == 1 else None, "mismatch")
         if not suspects:
             verdicts.add("unrecoverable")

@@ -1,10 +1,11 @@
-"""What background tasks share: progress, and a walk down the array that strides over holes."""
+"""What background tasks share: progress, and a window that moves down the array, past holes."""
 
 import time
 from abc import ABC, abstractmethod
 
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.io.holes import used_stripes
+from nbdraid.layout import Layout
 from nbdraid.ranges import RangeSet
 
 STEP_MEMBER_BYTES = 1 << 20
@@ -13,18 +14,24 @@ LOOKAHEAD_MEMBER_BYTES = 16 << 30
 
 
 class SyncTask(ABC):
+    """A rebuild, replace, resync or scrub. The scheduler calls `step` until it is done."""
+
     kind: str
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
-        self.layout = layout = engine.layout
+        layout = engine.layout
         self.started = time.monotonic()
         self.first_done: int | None = None
         self.worked_bytes = 0  # on one member, not counting holes
         self.waiting_for = ""
         self.step_stripes = max(1, min(STEP_MEMBER_BYTES // layout.unit_bytes, STEP_STRIPES_MAX))
         self._used = RangeSet()
-        self._looked = range(0)
+        self._searched = range(0)
+
+    @property
+    def layout(self) -> Layout:
+        return self.engine.layout
 
     @property
     @abstractmethod
@@ -49,22 +56,23 @@ class SyncTask(ABC):
 
     async def next_window(self, start: int, limit: int) -> int:
         """Where the next step should end: after a few stripes with data, or a run with none."""
-        if start not in self._looked:
+        if start not in self._searched:
             ahead = max(LOOKAHEAD_MEMBER_BYTES // self.layout.unit_bytes, 1)
-            self._looked = range(start, min(start + ahead, self.layout.stripes))
-            self._used = await used_stripes(self.engine, start, self._looked.stop)
+            self._searched = range(start, min(start + ahead, self.layout.stripes))
+            self._used = await used_stripes(self.engine, start, self._searched.stop)
             *earlier, (low, high) = list(self._used) or [(start, start)]
-            if earlier and high == self._looked.stop:
+            if earlier and high == self._searched.stop:
                 # A member's list of extents is bounded, and calls all the rest data. Ask again.
-                self._looked = range(start, low)
+                self._searched = range(start, low)
                 self._used.remove(low, high)
-        limit, near = min(limit, self._looked.stop), start + self.step_stripes
+        limit, near = min(limit, self._searched.stop), start + self.step_stripes
         if self._used.overlaps(start, near):
             return min(near, limit)
         return min(self._used.next_from(start, default=limit), limit)
 
     async def used_locked(self, start: int, end: int) -> tuple[RangeSet, int]:
         """The stripes with data, now that none can change, and where the step must then end."""
+        assert self.engine.locks.is_held(start, end, exclusive=False)
         if self._used.covers(start, end):
             return RangeSet([(start, end)]), end
         used = await used_stripes(self.engine, start, end)

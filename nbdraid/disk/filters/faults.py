@@ -7,12 +7,14 @@ lands late, and a flush that has failed keeps failing, even after `clear`, until
 import asyncio
 import errno
 import random
+import zlib
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import TypeVar
 
 from nbdraid.disk.base import Buffer, Disk
 from nbdraid.disk.common import InFlight, mapped, with_ranges
+from nbdraid.disk.filters.base import Filter
 from nbdraid.ranges import Range, RangeSet
 
 T = TypeVar("T")
@@ -24,12 +26,11 @@ _RANGED_KINDS = KINDS[:3]
 _CORRUPT_STEP_BYTES = 1 << 20
 
 
-class FaultyDisk(Disk):
+class FaultyDisk(Filter):
+    """A disk with injected faults. It is wrapped round a member only while it has some."""
+
     def __init__(self, inner: Disk, data_offset_bytes: int = 0) -> None:
-        self.inner = inner
-        self.name = inner.name
-        self.size_bytes = inner.size_bytes
-        self.zeroes_quickly = inner.zeroes_quickly
+        super().__init__(inner)
         self.data_offset_bytes = data_offset_bytes
         self._unreadable = RangeSet()
         self._unwritable = RangeSet()
@@ -37,7 +38,7 @@ class FaultyDisk(Disk):
         self._hung = False
         self._dead = False
         self._flush_failed = False
-        self._corruptions = 0
+        self._delayed_count = 0  # operations that have not yet reached `inner`
         self._cleared = asyncio.Event()  # replaced by each `clear`
         self._held = InFlight()
 
@@ -80,14 +81,15 @@ class FaultyDisk(Disk):
             self._cleared.set()
             self._cleared = asyncio.Event()
 
-    def try_read(self, offset: int, into: memoryview) -> bool:
-        return not self._affects_read(offset, len(into)) and self.inner.try_read(offset, into)
+    async def can_be_removed(self) -> bool:
+        """Whether `inner` can take its place. Operations that `clear` released go first."""
+        while self._delayed_count and not self.faults:
+            await asyncio.sleep(0)
+        return not self.faults and not self._flush_failed
 
-    def try_reserve(self, offset: int, length: int) -> bool:
-        return not self._affects_change(offset, length) and self.inner.try_reserve(offset, length)
-
-    def write_now(self, offset: int, data: memoryview) -> None:
-        self.inner.write_now(offset, data)
+    def passes(self, offset: int, length: int, *, is_change: bool) -> bool:
+        affects = self._affects_change if is_change else self._affects_read
+        return not affects(offset, length)
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         def start() -> Awaitable[Buffer]:
@@ -166,11 +168,13 @@ class FaultyDisk(Disk):
                         await self._cleared.wait()
             while self._hung:
                 await self._cleared.wait()
+            self._delayed_count -= 1
             if self._dead:
                 self._flush_failed |= is_flush
                 raise OSError(errno.ENODEV, "injected loss of the disk")
             return await start()
 
+        self._delayed_count += 1
         return self._held.track(run())
 
     def _hold_change(
@@ -194,12 +198,12 @@ class FaultyDisk(Disk):
 
     async def _corrupt(self, start: int, end: int) -> None:
         """Change every byte, by a mask that a repeat or another member's will not cancel."""
-        self._corruptions += 1
-        noise = random.Random(f"{self.name!r} {start} {self._corruptions}")
         for offset in range(start, end, _CORRUPT_STEP_BYTES):
             length = min(_CORRUPT_STEP_BYTES, end - offset)
+            old = await self.inner.read(offset, length)
+            noise = random.Random(f"{self.name!r} {offset} {zlib.crc32(old)}")
             mask = int.from_bytes(noise.randbytes(length).replace(b"\0", b"\xff"))
-            stored = int.from_bytes(await self.inner.read(offset, length))
+            stored = int.from_bytes(old)
             await self.inner.write(offset, [(stored ^ mask).to_bytes(length)])
             await asyncio.sleep(0)  # those two may never have yielded
 

@@ -9,29 +9,24 @@ from collections.abc import Awaitable, Sequence
 
 from nbdraid.disk.base import Buffer, Disk
 from nbdraid.disk.common import InFlight, bounds_error, completed, failed, mapped, with_ranges
+from nbdraid.disk.filters.base import Filter
 from nbdraid.ranges import Range, RangeSet
 
 
-class GappedDisk(Disk):
+class GappedDisk(Filter):
+    """An image whose `gaps` give EIO."""
+
     def __init__(self, inner: Disk, gaps: RangeSet, size_bytes: int | None = None) -> None:
         """With a `size_bytes` beyond the end of `inner`, the missing tail is one more gap."""
-        self.inner = inner
-        self.name = inner.name
+        super().__init__(inner)
         self.size_bytes = inner.size_bytes if size_bytes is None else size_bytes
-        self.zeroes_quickly = inner.zeroes_quickly
         self._stored_bytes = min(inner.size_bytes, self.size_bytes)
         self.gaps = RangeSet(gaps.within(0, self.size_bytes))
         self.gaps.add(self._stored_bytes, self.size_bytes)
         self._repairs = InFlight()
 
-    def try_read(self, offset: int, into: memoryview) -> bool:
-        return self._is_intact(offset, len(into)) and self.inner.try_read(offset, into)
-
-    def try_reserve(self, offset: int, length: int) -> bool:
-        return self._is_intact(offset, length) and self.inner.try_reserve(offset, length)
-
-    def write_now(self, offset: int, data: memoryview) -> None:
-        self.inner.write_now(offset, data)
+    def passes(self, offset: int, length: int, *, is_change: bool) -> bool:
+        return self._is_intact(offset, length)
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         if self._is_intact(offset, length):
@@ -55,9 +50,6 @@ class GappedDisk(Disk):
             return failed(error)
         return self._fill(offset, length, self.inner.zero(offset, length, allocate=allocate))
 
-    def flush(self) -> Awaitable[None]:
-        return self.inner.flush()
-
     def data_ranges(self, offset: int, length: int) -> Awaitable[list[Range]]:
         if error := bounds_error(self, offset, length):
             return failed(error)
@@ -67,9 +59,6 @@ class GappedDisk(Disk):
             return completed(gaps)
         stored = self.inner.data_ranges(offset, min(end, self._stored_bytes) - offset)
         return mapped(stored, lambda ranges: with_ranges(ranges, gaps, end))
-
-    def close(self) -> Awaitable[None]:
-        return self.inner.close()
 
     def _is_intact(self, offset: int, length: int) -> bool:
         end = offset + length

@@ -5,20 +5,22 @@ from collections.abc import Awaitable, Sequence
 
 from nbdraid.disk.base import Buffer, Disk
 from nbdraid.disk.common import completed, mapped, with_ranges
+from nbdraid.disk.filters.base import Filter
 from nbdraid.disk.memory import MemoryDisk
 from nbdraid.ranges import Range, RangeSet
 
 
-class PatchedDisk(Disk):
+class PatchedDisk(Filter):
+    """Lets a read-only server replay the journal."""
+
     def __init__(self, inner: Disk) -> None:
-        self.inner = inner
-        self.name, self.size_bytes = inner.name, inner.size_bytes
+        super().__init__(inner)
+        self.zeroes_quickly = False
         self._patches = MemoryDisk(inner.size_bytes)
         self._patched = RangeSet()
 
-    def try_read(self, offset: int, into: memoryview) -> bool:
-        is_patched = self._patched.overlaps(offset, offset + len(into))
-        return not is_patched and self.inner.try_read(offset, into)
+    def passes(self, offset: int, length: int, *, is_change: bool) -> bool:
+        return not is_change and not self._patched.overlaps(offset, offset + length)
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         async def read() -> Buffer:
@@ -51,6 +53,3 @@ class PatchedDisk(Disk):
         patched, end = self._patched.within(offset, offset + length), offset + length
         stored = self.inner.data_ranges(offset, length)
         return mapped(stored, lambda ranges: with_ranges(ranges, patched, end))
-
-    def close(self) -> Awaitable[None]:
-        return self.inner.close()

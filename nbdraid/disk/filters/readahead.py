@@ -15,13 +15,15 @@ from functools import partial
 
 from nbdraid.disk.base import Buffer, Disk
 from nbdraid.disk.common import InFlight, completed
+from nbdraid.disk.filters.base import Filter
 from nbdraid.disk.filters.streams import Streams
-from nbdraid.ranges import Range
 
 _Fetch = asyncio.Future[Buffer]
 
 
-class ReadAhead(Disk):
+class ReadAhead(Filter):
+    """A small cache of the blocks that sequential readers will want next."""
+
     def __init__(
         self,
         inner: Disk,
@@ -33,10 +35,7 @@ class ReadAhead(Disk):
         """`cache_bytes` covers fetches in flight too. Nothing else may write to `inner`."""
         if not 0 < block_bytes <= window_bytes_max <= cache_bytes:
             raise ValueError("read-ahead needs 0 < block size <= window size <= cache size")
-        self.inner = inner
-        self.name = inner.name
-        self.size_bytes = inner.size_bytes
-        self.zeroes_quickly = inner.zeroes_quickly
+        super().__init__(inner)
         self._block_bytes = block_bytes
         self._blocks_max = cache_bytes // block_bytes
         self._streams = Streams(window_bytes_max=window_bytes_max, budget_bytes=cache_bytes // 2)
@@ -61,16 +60,12 @@ class ReadAhead(Disk):
         self._observe(offset, len(into))
         return True
 
-    def try_reserve(self, offset: int, length: int) -> bool:
-        return self.inner.try_reserve(offset, length)
+    def try_read_parts(self, offset: int, parts: Sequence[memoryview]) -> bool:
+        return Disk.try_read_parts(self, offset, parts)  # part by part, through the cache
 
-    def write_now(self, offset: int, data: memoryview) -> None:
-        self._invalidate(offset, len(data))
-        try:
-            self.inner.write_now(offset, data)
-        except OSError as error:
-            self._note_outcome(error)
-            raise
+    def passes(self, offset: int, length: int, *, is_change: bool) -> bool:
+        """An inline write would go round the cache, and leave it stale."""
+        return not is_change
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         if uncached:
@@ -86,9 +81,6 @@ class ReadAhead(Disk):
         self._observe(offset, length)  # afterwards, so that the reader is first in the queue
         return result
 
-    def reserve(self, offset: int, length: int) -> Awaitable[None]:
-        return self.inner.reserve(offset, length)
-
     def write(self, offset: int, parts: Sequence[Buffer], *, fua: bool = False) -> Awaitable[None]:
         length = sum(map(len, parts))
         return self._change(offset, length, lambda: self.inner.write(offset, parts, fua=fua))
@@ -103,9 +95,6 @@ class ReadAhead(Disk):
                 self._stop_caching()
 
         return self._in_flight.track(self.inner.flush(), ended)
-
-    def data_ranges(self, offset: int, length: int) -> Awaitable[list[Range]]:
-        return self.inner.data_ranges(offset, length)
 
     def close(self) -> Awaitable[None]:
         self._stop_caching()

@@ -13,36 +13,45 @@ from weakref import WeakKeyDictionary
 
 from nbdraid.disk.base import Buffer, Disk
 from nbdraid.disk.common import InFlight, bounds_error, failed, mapped
+from nbdraid.disk.filters.base import Filter
 from nbdraid.ranges import Range
 
 _open_windows: WeakKeyDictionary[Disk, int] = WeakKeyDictionary()
 
 
-class Window(Disk):
+class Window(Filter):
+    """`size_bytes` of `inner`, from `offset` on."""
+
     def __init__(self, inner: Disk, offset: int, size_bytes: int, name: str) -> None:
         if error := bounds_error(inner, offset, size_bytes):
             raise ValueError(f"{name}: {error.strerror}")
-        self.inner = inner
+        super().__init__(inner)
         self.offset = offset
         self.size_bytes = size_bytes
+        self._end = offset + size_bytes
         self.name = name
-        self.zeroes_quickly = inner.zeroes_quickly
         self._changes = InFlight()
         self._closing: asyncio.Task[None] | None = None
         _open_windows[inner] = _open_windows.get(inner, 0) + 1
 
+    def passes(self, offset: int, length: int, *, is_change: bool) -> bool:
+        """`offset` has been shifted already, so it counts from the start of `inner`."""
+        return self._closing is None and offset >= self.offset and offset + length <= self._end
+
     def try_read(self, offset: int, into: memoryview) -> bool:
-        if self._refusal(offset, len(into)):
-            return False
-        return self.inner.try_read(self.offset + offset, into)
+        return super().try_read(self.offset + offset, into)
+
+    def try_read_parts(self, offset: int, parts: Sequence[memoryview]) -> bool:
+        return super().try_read_parts(self.offset + offset, parts)
 
     def try_reserve(self, offset: int, length: int) -> bool:
-        if self._refusal(offset, length):
-            return False
-        return self.inner.try_reserve(self.offset + offset, length)
+        return super().try_reserve(self.offset + offset, length)
 
     def write_now(self, offset: int, data: memoryview) -> None:
-        self.inner.write_now(self.offset + offset, data)
+        super().write_now(self.offset + offset, data)
+
+    def write_parts_now(self, offset: int, parts: Sequence[memoryview]) -> None:
+        super().write_parts_now(self.offset + offset, parts)
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         if error := self._refusal(offset, length):

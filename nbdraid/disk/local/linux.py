@@ -36,6 +36,8 @@ _fstatfs = getattr(_libc, "fstatfs64", None) or _libc.fstatfs
 
 @dataclass(frozen=True)
 class Traits:
+    """What kind of storage a file or device lies on."""
+
     is_device: bool
     is_local: bool
     zeroes_quickly: bool

@@ -23,6 +23,8 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Medium:
+    """The descriptors of one member, and the system calls on them."""
+
     def __init__(self, fd: int, side_fd: int, *, side_is_direct: bool) -> None:
         """`side_fd` is a second open of the same thing.
 

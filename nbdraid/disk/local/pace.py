@@ -13,6 +13,8 @@ _PROBATION_SECONDS = 1.0
 
 
 class Pace:
+    """`fast` says whether one member may be written on the event loop."""
+
     __slots__ = ("_debt_seconds", "_probation_ends_at", "_updated_at", "fast")
 
     def __init__(self) -> None:

@@ -22,6 +22,8 @@ _Outcome = tuple[asyncio.Future[Any], int, Then | None, Any, Exception | None]
 
 
 class Workers:
+    """A thread pool that grows on demand, and reports when its jobs are overdue."""
+
     def __init__(self, name: str, on_overdue: Callable[[bool], None]) -> None:
         """`on_overdue` hears True when jobs become overdue, and False when those have ended."""
         self._name = name

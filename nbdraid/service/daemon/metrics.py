@@ -14,7 +14,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from nbdraid.array.state.member import State
+from nbdraid.array.state.transitions import State
 from nbdraid.service.sockets import port_error
 from nbdraid.service.text import printable
 

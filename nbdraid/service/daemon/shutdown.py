@@ -13,8 +13,9 @@ from contextlib import suppress
 import structlog
 
 from nbdraid.array.array import Array
-from nbdraid.array.state.member import TICKS_PER_TIMEOUT, Member, State
+from nbdraid.array.state.member import TICKS_PER_TIMEOUT, Member
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.transitions import State
 from nbdraid.layout import survives
 from nbdraid.nbd import Server
 from nbdraid.service.control.listener import ControlServer

@@ -18,8 +18,9 @@ from nbdraid.array.metadata.load import LoadedArray, load
 from nbdraid.array.scan.discover import FoundArray, Volume, group, matching
 from nbdraid.array.scan.probe import used_bytes
 from nbdraid.array.scan.select import Assignment, Selection, select_members
-from nbdraid.array.state.member import Member, State
+from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.transitions import State
 from nbdraid.array.state.watchdog import Watchdog
 from nbdraid.array.status.coverage import Loss, loss_of
 from nbdraid.array.status.report import at_risk_ranges, listed

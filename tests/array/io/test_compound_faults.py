@@ -7,7 +7,8 @@ import pytest
 from nbdraid.array.assembly.assemble import Options
 from nbdraid.array.io.engine import READ_ERRORS_PER_MINUTE_MAX
 from nbdraid.array.metadata.create import Spec
-from nbdraid.array.state.member import BAD_ENTRIES_RESERVED, State
+from nbdraid.array.state.member import BAD_ENTRIES_RESERVED
+from nbdraid.array.state.transitions import State
 from nbdraid.errors import OperatorError
 from tests.support.arrays import CHUNK, Rig, geometry_id
 
@@ -137,7 +138,7 @@ async def test_reads_go_on_while_a_hung_member_holds_up_the_clean_flag(mark):
     getattr(rig.array.metadata, mark)()
     await asyncio.sleep(0)
     assert await asyncio.wait_for(rig.read(CHUNK, CHUNK), 2) == rig.model[CHUNK : 2 * CHUNK]
-    assert rig.state == "optimal" and rig.table.changes != rig.table.recorded
+    assert rig.state == "optimal" and not rig.table.is_on_record
     await rig.array.members.fail(0)
     await rig.write(0, CHUNK)
     await rig.check()

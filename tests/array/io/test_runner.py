@@ -1,5 +1,6 @@
 """The C runner does to real files what the executor does to memory, and no more than it may."""
 
+import asyncio
 import errno
 import os
 import random
@@ -13,7 +14,7 @@ from nbdraid import parity
 from nbdraid.array.io import inline, programs
 from nbdraid.array.io._runner import NativeProgram
 from nbdraid.array.io.programs import COMPUTE, READ, WRITE, Extent, Step
-from nbdraid.array.state.member import State
+from nbdraid.array.state.transitions import State
 from nbdraid.array.sync import task
 from nbdraid.disk.local.file import create_image, open_file
 from nbdraid.disk.local.pace import Pace
@@ -119,6 +120,47 @@ async def test_a_fault_injected_later_is_met(on_files):
     await rig.write(0, len(rig.model))
     assert rig.table.slots[0].state is State.FAILED
     await rig.check()
+
+
+async def test_clearing_a_fault_brings_the_runner_back(on_files):
+    rig = await on_files()
+    disk = rig.table.slots[0].disk
+    await rig.array.members.inject(0, "delay", ms=60_000)
+    delayed = asyncio.ensure_future(rig.write(0, len(rig.model)))
+    await asyncio.sleep(0)
+    await rig.array.members.inject(0, "clear")
+    await delayed
+    assert rig.table.slots[0].disk is disk
+    with only_in_c():
+        assert rig.array.try_write(0, memoryview(rig.model))
+
+
+# Each condition under which the runner must leave a file alone, and a way to bring it about.
+GUARDS = {
+    ("read", "shrunk"): lambda disk: disk._medium._shrunk_error(),
+    ("read", "closing"): lambda disk: disk.close(),
+    ("write", "shrunk"): lambda disk: disk._medium._shrunk_error(),
+    ("write", "overdue"): lambda disk: disk._note_overdue(True),
+    ("write", "slow"): lambda disk: setattr(disk._pace, "fast", False),
+}
+
+
+@pytest.mark.parametrize(("access", "condition"), GUARDS)
+async def test_each_guard_keeps_the_runner_off_the_file(on_files, access, condition):
+    rig = await on_files()
+    attempt = rig.array.try_read if access == "read" else rig.array.try_write
+    buffer = memoryview(bytearray(rig.model))
+    with only_in_c():
+        assert attempt(0, buffer)
+        GUARDS[access, condition](rig.table.slots[0].disk)
+        with pytest.raises(AttributeError, match="_run"):  # it fell back on the Python loop
+            attempt(0, buffer)
+    assert not attempt(0, buffer)
+
+
+async def test_no_guard_goes_untested(on_files):
+    handle = (await on_files()).table.slots[0].disk.file_handle()
+    assert len(handle.read_guards) + len(handle.write_guards) == len(GUARDS)
 
 
 async def test_a_member_that_has_shrunk_is_not_written(on_files):
