@@ -116,6 +116,10 @@ class Array:
             raise refusal(summary, "the array is read-only", "leave out --repair")
         self.scheduler.start_scrub(repair=repair)
 
+    def cancel_scrub(self) -> bool:
+        """Returns whether a scrub was running."""
+        return self.scheduler.cancel_scrub()
+
     def status(self) -> dict[str, object]:
         task, scrub = self.scheduler.current(), self.scheduler.last_scrub
         ownership = self.ownership.status() if self.ownership else {}

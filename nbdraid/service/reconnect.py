@@ -13,12 +13,13 @@ import structlog
 
 from nbdraid.array.array import Array
 from nbdraid.array.ownership.election import in_time
-from nbdraid.array.ownership.lease import guard_of, layers, now
+from nbdraid.array.ownership.lease import guard_of, now
 from nbdraid.array.ownership.owner import Owner
 from nbdraid.array.scan.probe import probe
 from nbdraid.array.state.member import Member
 from nbdraid.array.state.transitions import State
 from nbdraid.disk.base import Disk
+from nbdraid.disk.filters.base import layers
 from nbdraid.errors import OperatorError
 from nbdraid.nbd.uri import is_uri
 from nbdraid.ondisk.superblock import ROLE_SPARE
@@ -63,7 +64,7 @@ class Reconnector:
     """Watches the member table, and retries each remote member that loses its connection."""
 
     def __init__(self, array: Array, owner: Owner, access: MemberAccess) -> None:
-        self._array, self._table, self.owner = array, array.engine.table, owner
+        self._array, self._table, self.owner = array, array.table, owner
         self._access = replace(access, allow_unreachable=False)
         self._retries: dict[str, _RetryState] = {}
         self._reviewed: set[Member] = set()

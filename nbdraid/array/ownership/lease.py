@@ -12,6 +12,7 @@ from typing import Any
 
 from nbdraid.disk.base import Buffer, Disk
 from nbdraid.disk.common import failed
+from nbdraid.disk.filters.base import Filter, layers
 from nbdraid.disk.remote import RemoteDisk
 from nbdraid.ondisk.heartbeat import BID_OFFSET, HEARTBEAT_END
 from nbdraid.ranges import Range, RangeSet
@@ -50,30 +51,28 @@ class Lease:
         self.ended_because = self.ended_because or "this server has released the array"
 
 
-class GuardedDisk(Disk):
-    """Takes changes only once it is claimed, and nothing at all after the lease.
+class GuardedDisk(Filter):
+    """A disk that refuses changes until it is claimed, and all I/O once the lease has ended.
 
     Reads stop too: under another owner, what is cached or reconstructed here would be wrong.
     """
 
     def __init__(self, inner: Disk, lease: Lease) -> None:
-        self.inner = inner
-        self.name = inner.name
-        self.size_bytes = inner.size_bytes
-        self.zeroes_quickly = inner.zeroes_quickly
+        super().__init__(inner)
         self.is_claimed = self.was_changed = self.is_closed = False
         self.excluded_because = ""  # set if the disk missed the claim; all I/O is then refused
         self._lease = lease
 
-    def try_read(self, offset: int, into: memoryview) -> bool:
-        return self._is_ours() and self.inner.try_read(offset, into)
-
-    def try_reserve(self, offset: int, length: int) -> bool:
-        return self._is_ours() and self.inner.try_reserve(offset, length)
+    def passes(self, offset: int, length: int, *, is_change: bool) -> bool:
+        return self.is_claimed and not self._lease.has_ended()
 
     def write_now(self, offset: int, data: memoryview) -> None:
         self.was_changed = True
         self.inner.write_now(offset, data)
+
+    def write_parts_now(self, offset: int, parts: Sequence[memoryview]) -> None:
+        self.was_changed = True
+        self.inner.write_parts_now(offset, parts)
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         uncached = uncached or not self.is_claimed
@@ -106,9 +105,6 @@ class GuardedDisk(Disk):
         self.is_closed = True
         return self.inner.close()
 
-    def _is_ours(self) -> bool:
-        return self.is_claimed and not self._lease.has_ended()
-
     def _refusal(self, *, change: bool = False) -> asyncio.Future[Any] | None:
         if self._lease.has_ended() or self.excluded_because:
             return failed(OSError(errno.ENODEV, self._lease.ended_because or self.excluded_because))
@@ -116,12 +112,6 @@ class GuardedDisk(Disk):
             return failed(OSError(errno.EPERM, "this server has not claimed it"))
         self.was_changed |= change
         return None
-
-
-def layers(disk: Disk) -> list[Disk]:
-    """The disk, and all that it wraps."""
-    inner = getattr(disk, "inner", None)
-    return [disk, *(layers(inner) if inner else ())]
 
 
 def guard_of(disk: Disk) -> GuardedDisk | None:

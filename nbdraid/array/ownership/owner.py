@@ -66,7 +66,7 @@ class Owner:
             await read_only_watch.check(disks, self._stop, force=options.force)
             array = await assemble_found(amend(findings), options)
             array.ownership = read_only_watch
-            read_only_watch.follow(array.engine.table)
+            read_only_watch.follow(array.table)
             return array
         guards = await self._claim_array(disks, options.force)
         try:
@@ -78,7 +78,7 @@ class Owner:
             await self.claim.end(release=not any(guard.was_changed for guard in guards))
             raise
         array.ownership, array.members.before_writing = self.claim, self._claim_new_member
-        self.claim.follow(array.engine.table)
+        self.claim.follow(array.table)
         return array
 
     async def check_unowned(self, disks: Sequence[Disk]) -> list[Disk]:
@@ -237,7 +237,7 @@ class Owner:
     async def _claim_running_array(self, newcomer: str) -> None:
         """The array has had only local members, which its locks have kept to this server."""
         assert self._array
-        table = self._array.engine.table
+        table = self._array.table
         live = [member for member in table.all_members() if member.is_live]
         if min(member.data_offset for member in live) < JOURNAL_OFFSET:
             cause = "the array has no room for the heartbeat that keeps other servers out"

@@ -104,7 +104,7 @@ class Operations:
         return {"repair": repair}
 
     async def scrub_cancel(self) -> Result:
-        return {"cancelled": self._array.scheduler.cancel_scrub()}
+        return {"cancelled": self._array.cancel_scrub()}
 
     async def inject(
         self,
@@ -143,7 +143,7 @@ class Operations:
             return _described(await join(disk)) | {"note": note}
         except BaseException:
             # An error can also come after the disk has joined. Then it is the array's.
-            if not any(each.disk is disk for each in self._array.engine.table.all_members()):
+            if not any(each.disk is disk for each in self._array.table.all_members()):
                 if made:
                     with suppress(OSError):
                         os.unlink(made)

@@ -55,7 +55,7 @@ def _give_up() -> None:
 
 async def shut_down(array: Array, server: Server, control: ControlServer) -> bool:
     """Returns whether the array is clean."""
-    shortening = asyncio.create_task(_shorten_timeouts(array.engine.table))
+    shortening = asyncio.create_task(_shorten_timeouts(array.table))
     try:
         is_drained, _ = await asyncio.gather(
             server.shutdown(DRAIN_SECONDS), control.drain(DRAIN_SECONDS)

@@ -161,7 +161,7 @@ async def _open_chosen(
     await sources.close_all(source.image.disk for source in idle)
     array = await owner.assemble(findings, options, amend if recovery.raid0_layout else list)
     _report_gaps(array, {volume.name: (volume, volume.needed_bytes) for volume in kept})
-    state = f"{sb.events} {sb.utime} {sb.tag} {array.engine.layout.name}"
+    state = f"{sb.events} {sb.utime} {sb.tag} {array.layout.name}"
     digest = hashlib.blake2b(state.encode(), digest_size=16).digest()
     return OpenedArray(array, OverlayHeader(sb.array_uuid, digest, array.size_bytes))
 
@@ -287,7 +287,7 @@ def _open_manual(
 
 def _report_gaps(array: Array, extents: dict[str, tuple[Volume, int]]) -> None:
     """`extents` gives, by name, each member and how much of it the array needs."""
-    table, gaps = array.engine.table, {}
+    table, gaps = array.table, {}
     for slot, member in enumerate(table.slots):
         if member.is_live:
             volume, needed_bytes = extents[member.disk.name]
