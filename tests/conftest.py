@@ -14,8 +14,13 @@ from tests.support import shared_setup
 from tests.support.guest import copy_from_cache
 
 TESTS = Path(__file__).resolve().parent
-# Every test in these boots a guest, builds something or runs several servers.
-SLOW_PATHS = {"deploy", "recovery", "remote", "soak", "system", "test_install.py"}
+SLOW_PATHS = [
+    # These boot a guest, build something or run several servers.
+    *("deploy", "recovery", "remote", "soak", "system", "test_install.py"),
+    # These search or sample many states.
+    *("crash/test_mutations.py", "verify/test_counterexamples.py", "verify/test_shipped.py"),
+    *("reliability/test_paper.py", "reliability/test_simulate.py"),
+]
 
 settings.register_profile(
     "seeded",
@@ -40,7 +45,8 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     slow, others = [], []
     for item in items:
-        if item.path.relative_to(TESTS).parts[0] in SLOW_PATHS or "md_folder" in item.fixturenames:
+        name = item.path.relative_to(TESTS).as_posix()
+        if name.startswith(tuple(SLOW_PATHS)) or "md_folder" in item.fixturenames:
             item.add_marker("slow")
         (slow if item.get_closest_marker("slow") else others).append(item)
     if config.getoption("quick"):
