@@ -16,7 +16,7 @@ MANUAL = Path(__file__).parents[3] / "docs/architecture.md"
 OWNERS = re.compile(r"(^|\.|_)(member|spare|replacement|table)$")
 
 
-@pytest.mark.parametrize("state", set(State) - {State.SPARE})
+@pytest.mark.parametrize("state", sorted(set(State) - {State.SPARE}))
 def test_an_illegal_change_is_refused_and_changes_nothing(state):
     member = Member(MemoryDisk(0), slot=1, state=state)
     with pytest.raises(AssertionError, match="cannot start rebuild"):
