@@ -9,14 +9,20 @@ An operation starts when it is called and is never cancelled. Whoever stops wait
 assume that it can still land, until `close` has returned.
 """
 
+import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from itertools import accumulate
+from typing import TypeVar
 
 from nbdraid.disk.file_handle import FileHandle
 from nbdraid.ranges import Range
 
+T = TypeVar("T")
 Buffer = bytes | bytearray | memoryview
+# Hears how an operation ended: None, or its error. Anything but an OSError is a defect of ours.
+Done = Callable[[BaseException | None], None]
 
 
 class Disk(ABC):
@@ -53,6 +59,23 @@ class Disk(ABC):
         """For the C runner, if the calls above would only be system calls on a file."""
         return None
 
+    def is_reserved(self, offset: int, length: int) -> bool:
+        """Whether `reserve` would have nothing to do. It makes no call that can block."""
+        return False
+
+    def submit_read(self, offset: int, parts: Sequence[memoryview], done: Done) -> None:
+        """Start to fill `parts`, end to end. A disk that waits should do this without a future.
+
+        `done` is called once, on the event loop, perhaps before this returns. The disk holds on to
+        `parts` until then, even if the caller has given up.
+        """
+        reading = self.read(offset, sum(map(len, parts)))
+        _report(reading, done, partial(_scatter, parts))
+
+    def submit_write(self, offset: int, parts: Sequence[Buffer], done: Done) -> None:
+        """Like `submit_read`, for a `write` without FUA."""
+        _report(self.write(offset, parts), done, lambda _: None)
+
     @abstractmethod
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         """Return exactly `length` bytes. `uncached` goes past read-ahead, and does not feed it."""
@@ -83,3 +106,24 @@ class Disk(ABC):
     @abstractmethod
     def close(self) -> Awaitable[None]:
         """Wait until no operation can land any more, then give up the disk and its lock."""
+
+
+def _report(operation: Awaitable[T], done: Done, use: Callable[[T], None]) -> None:
+    def finish(future: asyncio.Future[T]) -> None:
+        try:
+            use(future.result())
+        except (Exception, asyncio.CancelledError) as error:
+            done(error)
+        else:
+            done(None)
+
+    if (future := asyncio.ensure_future(operation)).done():
+        finish(future)
+    else:
+        future.add_done_callback(finish)
+
+
+def _scatter(parts: Sequence[memoryview], data: Buffer) -> None:
+    rest = memoryview(data)
+    for part in parts:
+        part[:], rest = rest[: len(part)], rest[len(part) :]

@@ -1,6 +1,7 @@
 """Small pieces that several kinds of disk share."""
 
 import asyncio
+import ctypes
 import errno
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
@@ -12,6 +13,19 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 DATA_RANGES_MAX = 1024  # the longest list that `data_ranges` returns
+
+
+ALIGNMENT_BYTES = 4096  # suits direct I/O on every device
+
+
+def aligned_buffer(size_bytes: int) -> memoryview:
+    """Zeroed memory that direct I/O can use as it is.
+
+    It is freed with its last view, so an operation that outlives its request harms no other.
+    """
+    memory = bytearray(size_bytes + ALIGNMENT_BYTES)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % ALIGNMENT_BYTES
+    return memoryview(memory)[start : start + size_bytes]
 
 
 class OutOfBoundsError(OSError):

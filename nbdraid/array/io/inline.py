@@ -4,7 +4,6 @@ Nothing else runs meanwhile, so it takes no lock and only has to find its stripe
 no errors either: it declines, and the executor does the whole request again.
 """
 
-import os
 from collections.abc import Callable
 from functools import partial
 
@@ -233,21 +232,11 @@ class Inline:
             shape.runs += 1
             if shape.runs == COMPILED_FROM_RUN:
                 compiled = shape.compiled = shape.compile()
-        if compiled is None or (errors_and_stalls := compiled.program.run(origin, data)) is None:
-            return self._run(shape, origin, data)
-        if errors_and_stalls is False:
-            return False
-        for member, reads, writes in compiled.tallies:
-            member.note_inline(reads, writes)
-        whole = True
-        for step, number, started_at, ended_at in errors_and_stalls:
-            member, file_handle, offset, length = compiled.writes[step]
-            file_handle.note_stall(started_at, ended_at, length)
-            if number:
-                error = file_handle.change_error(OSError(number, os.strerror(number)))
-                self._note_failed_write(member, origin + offset, length, error)
-                whole = False
-        return whole
+        if compiled is not None:
+            outcome = compiled.run(origin, data, self._executor.note_failed_write)
+            if outcome is not None:
+                return outcome
+        return self._run(shape, origin, data)
 
     def _note_failed_write(
         self, member: Member, disk_offset: int, length: int, error: OSError

@@ -1,7 +1,8 @@
-"""Translate a shape for the C runner, which does in one call what `Inline._run` does in many."""
+"""Translate a shape for the C runner, which does in one call what a `Run` does in many."""
 
+import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ except ImportError:  # installed without a C compiler
     SPANS_MAX = 0
 
 READ, COMPUTE, WRITE = range(3)
+
+OnFailedWrite = Callable[[Member, int, int, OSError], object]  # given its offset and length
 
 
 class Extent(NamedTuple):
@@ -59,6 +62,24 @@ class Compiled(NamedTuple):
     writes: dict[
         int, tuple[Member, FileHandle, int, int]
     ]  # by step: where, and the offset and length
+
+    def run(self, origin: int, data: memoryview, on_failed_write: OnFailedWrite) -> bool | None:
+        """Returns whether all was done; or None, with nothing done, if a guard does not hold."""
+        errors_and_stalls = self.program.run(origin, data)
+        if errors_and_stalls is None or errors_and_stalls is False:
+            return errors_and_stalls
+        for member, reads, writes in self.tallies:
+            member.note_inline(reads, writes)
+        is_whole = True
+        for step, number, started_at, ended_at in errors_and_stalls:
+            member, handle, offset, length = self.writes[step]
+            handle.note_stall(started_at, ended_at, length)
+            if number:
+                error = handle.change_error(OSError(number, os.strerror(number)))
+                member.note_error(error, "write")
+                on_failed_write(member, origin + offset - member.data_offset, length, error)
+                is_whole = False
+        return is_whole
 
 
 def compile_shape(

@@ -10,7 +10,7 @@ import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
-from nbdraid.disk.base import Buffer, Disk
+from nbdraid.disk.base import Buffer, Disk, Done
 from nbdraid.disk.common import failed
 from nbdraid.disk.filters.base import Filter, layers
 from nbdraid.disk.remote import RemoteDisk
@@ -73,6 +73,10 @@ class GuardedDisk(Filter):
     def write_parts_now(self, offset: int, parts: Sequence[memoryview]) -> None:
         self.was_changed = True
         self.inner.write_parts_now(offset, parts)
+
+    def submit_write(self, offset: int, parts: Sequence[Buffer], done: Done) -> None:
+        self.was_changed |= self.is_claimed
+        super().submit_write(offset, parts, done)
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         uncached = uncached or not self.is_claimed

@@ -1,12 +1,12 @@
 """The base class of disks that wrap another disk.
 
 To add a filter, subclass `Filter` and override the operations that it changes. Override `passes`
-too, so that the calls that never wait go round the filter only where it has nothing to do.
+too, so that the fast calls go round the filter only where it has nothing to do.
 """
 
 from collections.abc import Awaitable, Sequence
 
-from nbdraid.disk.base import Buffer, Disk
+from nbdraid.disk.base import Buffer, Disk, Done
 from nbdraid.ranges import Range
 
 
@@ -41,6 +41,23 @@ class Filter(Disk):
 
     def write_parts_now(self, offset: int, parts: Sequence[memoryview]) -> None:
         self.inner.write_parts_now(offset, parts)
+
+    def is_reserved(self, offset: int, length: int) -> bool:
+        if not self.passes(offset, length, is_change=True):
+            return False
+        return self.inner.is_reserved(offset, length)
+
+    def submit_read(self, offset: int, parts: Sequence[memoryview], done: Done) -> None:
+        if self.passes(offset, sum(map(len, parts)), is_change=False):
+            self.inner.submit_read(offset, parts, done)
+        else:
+            super().submit_read(offset, parts, done)  # by way of this filter's `read`
+
+    def submit_write(self, offset: int, parts: Sequence[Buffer], done: Done) -> None:
+        if self.passes(offset, sum(map(len, parts)), is_change=True):
+            self.inner.submit_write(offset, parts, done)
+        else:
+            super().submit_write(offset, parts, done)
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         return self.inner.read(offset, length, uncached=uncached)

@@ -13,7 +13,7 @@ import errno
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
-from nbdraid.disk.base import Buffer, Disk
+from nbdraid.disk.base import Buffer, Disk, Done
 from nbdraid.disk.common import InFlight, completed
 from nbdraid.disk.filters.base import Filter
 from nbdraid.disk.filters.streams import Streams
@@ -62,6 +62,12 @@ class ReadAhead(Filter):
 
     def try_read_parts(self, offset: int, parts: Sequence[memoryview]) -> bool:
         return Disk.try_read_parts(self, offset, parts)  # part by part, through the cache
+
+    def submit_read(self, offset: int, parts: Sequence[memoryview], done: Done) -> None:
+        Disk.submit_read(self, offset, parts, done)
+
+    def is_reserved(self, offset: int, length: int) -> bool:
+        return self.inner.is_reserved(offset, length)
 
     def passes(self, offset: int, length: int, *, is_change: bool) -> bool:
         """An inline write would go round the cache, and leave it stale."""

@@ -11,7 +11,7 @@ import errno
 from collections.abc import Awaitable, Sequence
 from weakref import WeakKeyDictionary
 
-from nbdraid.disk.base import Buffer, Disk
+from nbdraid.disk.base import Buffer, Disk, Done
 from nbdraid.disk.common import InFlight, bounds_error, failed, mapped
 from nbdraid.disk.filters.base import Filter
 from nbdraid.ranges import Range
@@ -52,6 +52,17 @@ class Window(Filter):
 
     def write_parts_now(self, offset: int, parts: Sequence[memoryview]) -> None:
         super().write_parts_now(self.offset + offset, parts)
+
+    def is_reserved(self, offset: int, length: int) -> bool:
+        return super().is_reserved(self.offset + offset, length)
+
+    def submit_read(self, offset: int, parts: Sequence[memoryview], done: Done) -> None:
+        if error := self._refusal(offset, sum(map(len, parts))):
+            return done(error)
+        return self.inner.submit_read(self.offset + offset, parts, done)
+
+    def submit_write(self, offset: int, parts: Sequence[Buffer], done: Done) -> None:
+        Disk.submit_write(self, offset, parts, done)  # by way of `write`, which `close` waits for
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         if error := self._refusal(offset, length):
