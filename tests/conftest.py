@@ -12,6 +12,7 @@ from tests.recovery import md_arrays as array_recipes
 from tests.recovery import md_samples as sample_recipes
 from tests.support import shared_setup
 from tests.support.guest import copy_from_cache
+from tests.support.sick_disk import SickDisks
 
 TESTS = Path(__file__).resolve().parent
 SLOW_PATHS = [
@@ -21,6 +22,7 @@ SLOW_PATHS = [
     *("crash/test_mutations.py", "verify/test_counterexamples.py", "verify/test_shipped.py"),
     *("reliability/test_paper.py", "reliability/test_simulate.py"),
 ]
+SLOW_FIXTURES = {"md_folder", "sick_disk"}
 
 settings.register_profile(
     "seeded",
@@ -46,7 +48,7 @@ def pytest_collection_modifyitems(config, items):
     slow, others = [], []
     for item in items:
         name = item.path.relative_to(TESTS).as_posix()
-        if name.startswith(tuple(SLOW_PATHS)) or "md_folder" in item.fixturenames:
+        if name.startswith(tuple(SLOW_PATHS)) or SLOW_FIXTURES.intersection(item.fixturenames):
             item.add_marker("slow")
         (slow if item.get_closest_marker("slow") else others).append(item)
     if config.getoption("quick"):
@@ -98,3 +100,19 @@ def md_folder():
 def md_samples(md_folder):
     """Ten everyday arrays made by Linux md, each a folder with images and `array.json`."""
     return md_folder / "samples"
+
+
+@pytest.fixture
+def sick_disk():
+    """Makes disks that fail below the kernel. See tests/support/sick_disk.py."""
+    with SickDisks() as disks:
+        yield disks
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    try:
+        return (yield)
+    finally:
+        if disks := item.funcargs.get("sick_disk"):
+            disks.heal()
