@@ -3,23 +3,25 @@
 import asyncio
 from contextlib import suppress
 from dataclasses import asdict
+from functools import partial
 from typing import Protocol
 
 import structlog
 
 from nbdraid.array.io import holes
 from nbdraid.array.io.engine import Engine
+from nbdraid.array.io.runner import Runner
 from nbdraid.array.membership import Membership, refusal
 from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.state.watchdog import Watchdog
 from nbdraid.array.status.report import Identity, report
 from nbdraid.array.sync.scheduler import Scheduler
 from nbdraid.disk.base import Buffer
+from nbdraid.disk.common import awaited
 from nbdraid.layout import Layout
 
 log = structlog.get_logger()
 
-SECOND_TRY_BYTES_MAX = 64 << 10
 PREFETCH_STEP_BYTES = 1 << 20
 PREFETCH_BYTES_MAX = 32 << 20
 CLOSE_SECONDS = 1
@@ -41,10 +43,12 @@ class Array:
         self.name, self.read_only = identity.name, engine.read_only
         self.table = engine.table
         self.members = Membership(engine, metadata)
-        self.scheduler = Scheduler(engine, metadata, self.members.activate_spares)
+        self.runner = runner = Runner(engine)
+        self.scheduler = Scheduler(engine, runner, metadata, self.members.activate_spares)
         # Bound directly, to spare every request a call.
-        self.try_read, self.try_write = engine.inline.try_read, engine.inline.try_write
-        self.write, self.flush = engine.write, engine.flush
+        self.try_read, self.try_write = runner.try_read, runner.try_write
+        self.submit_read, self.submit_write = runner.submit_read, runner.submit_write
+        self.flush = engine.flush
         self.ownership: Ownership | None = None
         # What is known of incomplete images. It is shown until the member table changes.
         self.status_overrides: dict[str, object] = {}
@@ -67,7 +71,9 @@ class Array:
     def start(
         self, member_timeout_seconds: float, sweep_seconds: float | None, rate_limit_bytes: int
     ) -> None:
-        self._watchdog = Watchdog(self.table.all_members, member_timeout_seconds)
+        self._watchdog = Watchdog(
+            self.table.all_members, member_timeout_seconds, self.table.can_spare
+        )
         self.scheduler.rate_limit_bytes = rate_limit_bytes
         replacement_notes = self.members.replacement_notes
         self.scheduler.start(replacement_notes.resume if replacement_notes else None)
@@ -75,12 +81,10 @@ class Array:
             self._sweeper = asyncio.create_task(self._sweep(self.metadata, sweep_seconds))
 
     async def read(self, offset: int, length: int) -> Buffer:
-        # The attempt that missed the cache has set the kernel reading, and that is often done.
-        if 0 < length <= SECOND_TRY_BYTES_MAX:
-            result = bytearray(length)
-            if self.try_read(offset, memoryview(result)):
-                return result
-        return await self.engine.read(offset, length)
+        return await awaited(partial(self.submit_read, offset, length))
+
+    async def write(self, offset: int, data: Buffer) -> None:
+        await awaited(partial(self.submit_write, offset, data))
 
     async def zero(
         self, offset: int, length: int, *, allocate: bool = False, fast: bool = False

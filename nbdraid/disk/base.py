@@ -70,11 +70,11 @@ class Disk(ABC):
         `parts` until then, even if the caller has given up.
         """
         reading = self.read(offset, sum(map(len, parts)))
-        _report(reading, done, partial(_scatter, parts))
+        report(reading, done, partial(_scatter, parts))
 
     def submit_write(self, offset: int, parts: Sequence[Buffer], done: Done) -> None:
         """Like `submit_read`, for a `write` without FUA."""
-        _report(self.write(offset, parts), done, lambda _: None)
+        report(self.write(offset, parts), done)
 
     @abstractmethod
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
@@ -108,7 +108,9 @@ class Disk(ABC):
         """Wait until no operation can land any more, then give up the disk and its lock."""
 
 
-def _report(operation: Awaitable[T], done: Done, use: Callable[[T], None]) -> None:
+def report(operation: Awaitable[T], done: Done, use: Callable[[T], None] = lambda _: None) -> None:
+    """Tell `done` how an operation has ended, after giving its result to `use`."""
+
     def finish(future: asyncio.Future[T]) -> None:
         try:
             use(future.result())

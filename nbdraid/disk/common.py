@@ -44,6 +44,20 @@ def failed(error: BaseException) -> asyncio.Future[T]:
     return future
 
 
+async def awaited(submit: Callable[[Callable[[T | BaseException], None]], None]) -> T:
+    """The result of an operation that reports it, or its error, to a callback."""
+    future: asyncio.Future[T | BaseException] = asyncio.get_running_loop().create_future()
+
+    def done(result: T | BaseException) -> None:
+        if not future.cancelled():
+            future.set_result(result)
+
+    submit(done)
+    if isinstance(result := await future, BaseException):
+        raise result
+    return result
+
+
 def bounds_error(disk: Disk, offset: int, length: int) -> OSError | None:
     """The error for a range that is not inside the disk, or None."""
     if 0 <= offset <= offset + length <= disk.size_bytes:

@@ -6,9 +6,14 @@ Any other exception is a defect: its request fails with EIO, and its traceback i
 The server never cancels a call, since half a write could leave the export inconsistent.
 """
 
-from typing import Protocol
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable
+from typing import Any, Protocol
 
 Buffer = bytes | bytearray | memoryview
+ReadDone = Callable[[Buffer | BaseException], None]
+WriteDone = Callable[[BaseException | None], None]
 
 
 class Export(Protocol):
@@ -32,18 +37,19 @@ class Export(Protocol):
         """
 
     def try_read(self, offset: int, into: memoryview) -> bool:
-        """Fill `into` without waiting. False means: disregard `into`, and call `read`."""
+        """Fill `into` without waiting. False means: disregard `into`, and call `submit_read`."""
 
     def try_write(self, offset: int, data: memoryview) -> bool:
         """Write without waiting, keeping no reference to `data`.
 
-        False means that part of it may have been written, and `write` must be called for all.
+        False means that part of it may have been written, and all must go to `submit_write`.
         """
 
-    async def read(self, offset: int, length: int) -> Buffer: ...
+    def submit_read(self, offset: int, length: int, done: ReadDone) -> None:
+        """Never raises. `done` hears the data or the error once, perhaps before this returns."""
 
-    async def write(self, offset: int, data: Buffer) -> None:
-        """The export may keep `data` even after it returns, so the caller never reuses it."""
+    def submit_write(self, offset: int, data: Buffer, done: WriteDone) -> None:
+        """Like `submit_read`. The export may keep `data`, so the caller never reuses it."""
 
     async def flush(self) -> None:
         """Make durable every change that has completed. FUA is a change and then a flush."""
@@ -60,3 +66,34 @@ class Export(Protocol):
 
         There is at least one, and they may cover less than `length` but never more.
         """
+
+
+_running: set[asyncio.Task[Any]] = set()  # the loop's own references are weak
+
+
+def _report_to(done: Callable[[Any], None], work: Callable[[], Awaitable[Any]]) -> None:
+    async def run() -> None:
+        try:
+            result = await work()
+        except (Exception, asyncio.CancelledError) as error:  # the client needs an answer
+            result = error
+        done(result)
+
+    _running.add(task := asyncio.create_task(run()))
+    task.add_done_callback(_running.discard)
+
+
+class CoroutineExport(ABC):
+    """A base for exports that can afford a task for each read and write."""
+
+    @abstractmethod
+    async def read(self, offset: int, length: int) -> Buffer: ...
+
+    @abstractmethod
+    async def write(self, offset: int, data: Buffer) -> None: ...
+
+    def submit_read(self, offset: int, length: int, done: ReadDone) -> None:
+        _report_to(done, lambda: self.read(offset, length))
+
+    def submit_write(self, offset: int, data: Buffer, done: WriteDone) -> None:
+        _report_to(done, lambda: self.write(offset, data))

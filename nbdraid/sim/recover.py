@@ -22,8 +22,6 @@ from nbdraid.ranges import Range, RangeSet
 class SparseRebuild(Rebuild):
     """Rebuilds the `written` part of `extent`. Both are ranges of bytes on a member."""
 
-    may_run_inline = False  # that takes whole stripes
-
     def __init__(self, engine: Engine, member: Member, extent: Range, written: RangeSet) -> None:
         super().__init__(engine)
         self._member, self._extent = member, extent

@@ -22,6 +22,7 @@ from nbdraid.ondisk.control import DATA_OFFSET_MIN
 from nbdraid.ondisk.superblock import FEATURE_BITMAP
 from tests.crash import clock
 from tests.crash.media import SECTOR, Frozen, Image
+from tests.crash.native import run_recorded
 from tests.crash.promise import Promise, read_sectors
 from tests.crash.verdict import judge, rewrite_superblock
 from tests.crash.workload import ACTIONS, OPTIONS, Cut, Workload
@@ -50,6 +51,8 @@ def in_miniature():
     """The least journal and the shortest steps, so that a small array meets every boundary."""
     settings = {
         "metadata.create.headroom_bytes": lambda member_bytes: DATA_OFFSET_MIN,
+        "io.runner.COMPILED_FROM_RUN": 1,
+        "io.programs.Compiled.run": run_recorded,
         "sync.scheduler.CHECKPOINT_SECONDS": 0.05,
     }
     logging_before = structlog.get_config()

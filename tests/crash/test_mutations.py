@@ -7,9 +7,10 @@ from contextlib import asynccontextmanager
 import pytest
 
 from nbdraid.array.assembly import assemble
-from nbdraid.array.io import engine
+from nbdraid.array.io import engine, programs
 from nbdraid.array.metadata import writer
 from nbdraid.array.metadata.bitmap import Bitmap
+from nbdraid.array.state.io_queue import Doing
 from nbdraid.array.state.member import Member
 from tests.crash.promise import BrokenPromise
 from tests.crash.simulator import Simulation
@@ -41,7 +42,7 @@ def no_fua_in(function):
         def store(member, offset, parts):
             if function not in callers():
                 return real(member, offset, parts)
-            return member._start("write", lambda: member.disk.write(offset, parts))
+            return member._write(Doing.WRITE, member.disk.submit_write, offset, parts)
 
         real = Member.store
         patch.setattr(Member, "store", store)
@@ -51,6 +52,15 @@ def no_fua_in(function):
 
 def no_replay(patch):
     patch.setattr(assemble, "_replay", lambda changes: asyncio.sleep(0))
+
+
+def no_last_write_in_c(patch):
+    def program(*arguments):
+        *settings, steps = arguments
+        return real(*settings, steps[:-1] if steps[-1].action == programs.WRITE else steps)
+
+    real = programs.NativeProgram
+    patch.setattr(programs, "NativeProgram", program)
 
 
 def write_before_the_mark(patch):
@@ -75,6 +85,7 @@ SABOTAGE = {
     "FUA on a superblock": (no_fua_in("_store_superblock"), RAID5, "bitmap", []),
     "FUA on a new epoch": (no_fua_in("_start_epoch"), RAID5, "journal", []),
     "the mark before the write": (write_before_the_mark, RAID5, "bitmap", []),
+    "a write of the C runner": (no_last_write_in_c, RAID5, "bitmap", []),
     "the replay": (no_replay, RAID5, "bitmap", ["fail"]),
 }
 

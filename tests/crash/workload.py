@@ -15,6 +15,7 @@ from nbdraid.array.state.jobs import stripes_touching
 from nbdraid.errors import OperatorError
 from nbdraid.layout import survives
 from tests.crash.media import SECTOR, Frozen, Image, RecordingDisk
+from tests.crash.native import NativeDisk
 from tests.crash.promise import BrokenPromise, Promise, read_sectors, sectors_of
 
 OPTIONS = Options(sweep_seconds=None)
@@ -41,6 +42,7 @@ class Workload:
         self._start, self._random, self._actions = start, random, actions
         self._promise = start.promise.after_crash()
         self._inline = random.random() < 0.5
+        self._is_native = self._inline and random.random() < 0.5
         self._disks = {name: self._plug(frozen) for name, frozen in start.disks.items()}
         self._lost, self._slots = start.lost, start.slots
         self._is_protected = start.is_protected
@@ -77,7 +79,8 @@ class Workload:
         self._phase = None
 
     def _plug(self, frozen):
-        return RecordingDisk(frozen, self._random, self._witness, inline=self._inline)
+        kind = NativeDisk if self._is_native else RecordingDisk
+        return kind(frozen, self._random, self._witness, inline=self._inline)
 
     def _observe(self):
         """Redundancy counts from when it is on record, and is gone from the moment of a fault."""

@@ -9,6 +9,7 @@ import time
 import uvloop
 
 from nbdraid.nbd import Server
+from nbdraid.nbd.export import CoroutineExport
 
 PAGE = 4096
 LOOPS = {"uvloop": uvloop.new_event_loop, "asyncio": asyncio.SelectorEventLoop}
@@ -21,7 +22,7 @@ def wait_until(condition, seconds=30):
         time.sleep(0.002)
 
 
-class MemoryExport:
+class MemoryExport(CoroutineExport):
     """Sparse. Calls wait while `gate` is clear, and raise `error` if that is set."""
 
     name = "memory"

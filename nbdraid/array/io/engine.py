@@ -1,4 +1,4 @@
-"""Reads, writes and flushes of one array, under its stripe locks.
+"""Reads, writes and flushes of one array by way of the executor, under its stripe locks.
 
 Invariant: whenever no write holds a stripe, each of its blocks, read directly or reconstructed,
 equals the last value written to it, or gives EIO.
@@ -20,8 +20,6 @@ from itertools import pairwise
 import structlog
 
 from nbdraid.array.io.executor import Execution, Executor
-from nbdraid.array.io.group_commit import GroupCommit
-from nbdraid.array.io.inline import Inline
 from nbdraid.array.io.routes import Routes
 from nbdraid.array.state.jobs import Job, cut, stripes_of, whole_stripe
 from nbdraid.array.state.locks import StripeLock, StripeLocks
@@ -50,9 +48,7 @@ class Engine:
         self.locks = StripeLocks()
         self.routes = Routes(table)
         self.executor = Executor(table, self.hooks)
-        self.inline = Inline(table, self.routes, self.locks, self.hooks, self.executor, read_only)
-        self._group_commit = GroupCommit(self.locks, self.hooks, self.executor)
-        self.requests = 0  # those that came past the inline path
+        self.requests = 0  # of clients, so that background tasks can tell when to give way
         self._update: asyncio.Task[OSError | None] | None = None
         self._recorded_lost_slots = table.lost_slots
         self._read_errors: dict[Member, deque[float]] = defaultdict(deque)
@@ -92,13 +88,6 @@ class Engine:
         self.check_range(offset, len(data))
         self.requests += 1
         start, end = stripes_of(self.layout, offset, len(data))
-        if self._group_commit.can_take(len(data)):
-            changes = self.inline.try_prepare(offset, memoryview(data))
-            if changes and await self._group_commit.join(start, end, len(data), changes):
-                return await self.until_on_record()
-        await self._write(offset, data, start, end)
-
-    async def _write(self, offset: int, data: Buffer, start: int, end: int) -> None:
         damaged: list[Job] = []
 
         async def write_locked() -> None:

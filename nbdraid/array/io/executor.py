@@ -13,8 +13,9 @@ from typing import TypeVar
 
 from nbdraid.array.io.routes import CellAccess, Chooser, Route
 from nbdraid.array.state.jobs import NO_DATA, Job
-from nbdraid.array.state.member import Member, Outcome, all_done
+from nbdraid.array.state.member import Member, all_done
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.array.state.pieces import Outcome
 from nbdraid.array.state.write_hooks import Change, Retry, WriteHooks
 from nbdraid.disk.base import Buffer
 from nbdraid.errors import DefectError
@@ -191,7 +192,7 @@ class Executor:
         await all_done(
             member.reserve(offset, length)
             for member, offset, length, parts in changes
-            if (allocate or parts is not None) and not member.is_ready(offset, length)
+            if (allocate or parts is not None) and not member.is_reserved(offset, length)
         )
         if not self._table.is_on_record:
             raise Retry

@@ -1,6 +1,6 @@
-"""The routes of a request's jobs, made ready to run inline as one.
+"""The routes of a request's jobs, made ready to run as one.
 
-A shape is tied to members, to scratch memory and to a length, but not to a place: its offsets
+A shape is tied to members and to a length, but not to a place: its offsets
 count from its first job's. Accesses that are neighbours on a member become one vectored call.
 """
 
@@ -15,6 +15,7 @@ from nbdraid.array.io.programs import Compiled, Extent, Transfer, compile_shape
 from nbdraid.array.io.routes import Route
 from nbdraid.array.state.jobs import NO_DATA, Job
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.disk.common import aligned_buffer
 from nbdraid.plan import Compute
 
 _ALIGNMENT_BYTES = 64
@@ -24,7 +25,8 @@ _ALIGNMENT_BYTES = 64
 class Shape:
     """All the reads, computations and writes of one request."""
 
-    registers: list[memoryview]  # scratch; a run copies the list and fills in `client`
+    registers: list[memoryview]  # in the shared scratch memory, apart from those of `client`
+    scratch: tuple[tuple[int, slice], ...]  # a register, and its part of any scratch memory
     client: tuple[tuple[int, slice], ...]  # a register, and its part of the client's buffer
     reads: tuple[Transfer, ...]
     computes: tuple[Compute, ...]
@@ -33,13 +35,29 @@ class Shape:
     compiled: Compiled | None = None
     runs: int = 0  # while it is not compiled
 
+    def bind(self, data: memoryview) -> list[memoryview]:
+        """Registers for a run that ends before any other starts."""
+        registers = self.registers.copy()
+        for register, part in self.client:
+            registers[register] = data[part]
+        return registers
+
+    def bind_apart(self, data: memoryview) -> list[memoryview]:
+        """Registers for a run that waits, and so needs scratch memory of its own."""
+        registers = self.bind(data)
+        if self.scratch:
+            memory = aligned_buffer(self.scratch[-1][1].stop)
+            for register, part in self.scratch:
+                registers[register] = memory[part]
+        return registers
+
 
 def _fresh(size_bytes: int) -> memoryview:
     return memoryview(mmap.mmap(-1, size_bytes, mmap.MAP_PRIVATE))
 
 
 class Shaper:
-    """Makes shapes, and owns the scratch memory that they share."""
+    """Makes shapes, and owns the scratch memory that their inline runs share."""
 
     def __init__(self, table: MemberTable) -> None:
         self._table = table
@@ -75,6 +93,7 @@ class Shaper:
                 self._scratch[part] if span.length and not span.is_client else NO_DATA
                 for span, part in zip(spans, parts, strict=True)
             ],
+            tuple((r, parts[r]) for r, span in enumerate(spans) if span.length and r not in client),
             tuple((register, parts[register]) for register in client),
             *steps,
             partial(compile_shape, self._scratch, spans, *steps),

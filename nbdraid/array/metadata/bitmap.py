@@ -93,11 +93,22 @@ class Bitmap:
                 await self._mark(regions.union(self._with_lead(last)))
             yield
         finally:
-            self._renew(regions)
-            for region in regions:
-                self._busy[region] -= 1
-                if not self._busy[region]:
-                    del self._busy[region]
+            self.end_intent(regions)
+
+    def try_intent(self, start: int, end: int) -> bool:
+        """Keep the stripes' regions marked until `end_intent`, if they are marked already."""
+        if not self.touch(start, end):
+            return False
+        for region in self.regions(start, end):
+            self._busy[region] += 1
+        return True
+
+    def end_intent(self, regions: Collection[int]) -> None:
+        self._renew(regions)
+        for region in regions:
+            self._busy[region] -= 1
+            if not self._busy[region]:
+                del self._busy[region]
 
     def _follow(self, start: int, end: int) -> None:
         """A write continues the stream if it starts within it or at its end."""

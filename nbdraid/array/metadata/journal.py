@@ -32,7 +32,12 @@ from nbdraid.ondisk.journal import (
 )
 from nbdraid.ranges import RangeSet
 
-Waiting = tuple[list[Change], "asyncio.Future[None]"]
+Logged = Callable[[Exception | None], None]
+Waiting = tuple[list[Change], Logged]
+
+# A group costs as much as dozens of commits, so it stays open while more keep coming.
+LOOKS_MAX = 8
+TURNS_PER_LOOK = 2  # of the event loop: enough for a request to be received
 
 
 def new_epoch() -> bytes:
@@ -60,6 +65,7 @@ class Journal:
         self._sequence = 0
         self._waiting: deque[Waiting] = deque()
         self._writer: asyncio.Task[None] | None = None
+        self._last_count = 1  # commits in the last group
         self._applying = 0
         self._applied = asyncio.Event()
 
@@ -68,37 +74,60 @@ class Journal:
         self._heads.clear()
         self._sequence = 0
 
-    @asynccontextmanager
-    async def logged(self, changes: list[Change]) -> AsyncIterator[None]:
+    def submit(self, changes: list[Change], done: Logged) -> None:
+        """`done` hears None once the commit is durable, and `note_applied` must then follow."""
         # A replacement logs too: it may hold the slot by the time that this group is replayed.
-        durable = asyncio.get_running_loop().create_future()
-        self._waiting.append((changes, durable))
+        self._waiting.append((changes, done))
         if self._writer is None or self._writer.done():
             self._writer = asyncio.create_task(self._write_groups())
-        await durable
+
+    def note_applied(self) -> None:
+        self._applying -= 1
+        if not self._applying:
+            self._applied.set()
+
+    @asynccontextmanager
+    async def logged(self, changes: list[Change]) -> AsyncIterator[None]:
+        durable = asyncio.get_running_loop().create_future()
+
+        def done(error: Exception | None) -> None:
+            if not durable.cancelled():
+                durable.set_result(error)
+            elif error is None:
+                self.note_applied()
+
+        self.submit(changes, done)
+        if error := await durable:
+            raise error
         try:
             yield
         finally:
-            self._applying -= 1
-            if not self._applying:
-                self._applied.set()
+            self.note_applied()
 
     async def _write_groups(self) -> None:
         while self._waiting:
+            await self._gather()
             group, sizes = self._take_group()
+            self._last_count, outcome = len(group), None
             try:
                 await self._write_group([c for changes, _ in group for c in changes], sizes)
+                self._applying += len(group)
             except Exception as error:
+                outcome = error
                 if not isinstance(error, Retry):
                     self._table.changed()  # ends the epoch, which may hold part of this group
-                for _, durable in group:
-                    if not durable.done():
-                        durable.set_exception(error)
-            else:
-                for _, durable in group:
-                    if not durable.done():
-                        self._applying += 1
-                        durable.set_result(None)
+            for _, done in group:
+                done(outcome)
+
+    async def _gather(self) -> None:
+        if len(self._waiting) == self._last_count == 1:  # one request at a time, so none follows
+            return
+        for _ in range(LOOKS_MAX):
+            count = len(self._waiting)
+            for _ in range(TURNS_PER_LOOK):
+                await asyncio.sleep(0)
+            if len(self._waiting) == count:
+                return
 
     def _take_group(self) -> tuple[list[Waiting], dict[Member, int]]:
         """The next commits, up to half a log, and the room that they need in each member's."""

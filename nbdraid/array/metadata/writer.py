@@ -14,6 +14,7 @@ Invariant: the event counts of live members differ by at most one, unless one wa
 import asyncio
 import errno
 import time
+from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 
@@ -108,6 +109,20 @@ class MetadataWriter(WriteHooks):
         assert self.is_open_for_writes, "a write to an array that is marked clean"
         self._was_written = True
         return self.bitmap.intent(stripes) if self.bitmap else nullcontext()
+
+    def try_intent(self, start: int, end: int) -> bool:
+        self._was_written = True
+        return self.is_open_for_writes and (not self.bitmap or self.bitmap.try_intent(start, end))
+
+    def end_intent(self, start: int, end: int) -> None:
+        if self.bitmap:
+            self.bitmap.end_intent(self.bitmap.regions(start, end))
+
+    def submit_log(self, changes: list[Change], done: Callable[[Exception | None], None]) -> None:
+        self._journal.submit(changes, done)
+
+    def note_applied(self) -> None:
+        self._journal.note_applied()
 
     def logged(self, changes: list[Change]) -> AbstractAsyncContextManager[None]:
         return self._journal.logged(changes) if self.is_journalling else nullcontext()

@@ -16,7 +16,8 @@ import structlog
 
 from nbdraid.array.ownership.lease import now
 from nbdraid.array.scan.select import UNCHANGED
-from nbdraid.array.state.member import SILENT, TICKS_PER_TIMEOUT
+from nbdraid.array.state.io_queue import TICKS_PER_TIMEOUT
+from nbdraid.array.state.member import SILENT
 from nbdraid.disk.base import Disk
 from nbdraid.errors import OperatorError
 from nbdraid.ondisk.control import NewerFormatError

@@ -1,7 +1,7 @@
-"""A disk in its place in an array: its state, its counters, and a deadline on all that it does.
+"""A disk in its place in an array: its state, its counters, and its queue.
 
-Operations return a future that holds either the result or the OSError, and never raises, so that
-a caller can start many and collect them all.
+No operation raises. The `submit_` ones report to a callback. The others return a future that holds
+either the result or the OSError, so that a caller can start many and collect them all.
 
 Invariant: a member whose change or flush went wrong, other than for lack of space, is FAILED
 before anyone learns the outcome. Nothing is sent to it after that. A defect of ours is no fault of
@@ -10,14 +10,17 @@ the member's: its outcome is a DefectError.
 
 import asyncio
 import errno
-import time
 from collections.abc import Awaitable, Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import structlog
 
+from nbdraid.array.state import pieces
+from nbdraid.array.state.io_queue import PIECE_BYTES_MIN, READING, Doing, Finished, IoQueue
+from nbdraid.array.state.pieces import Outcome, Stepper
 from nbdraid.array.state.transitions import LIVE, Event, State, after
-from nbdraid.disk.base import Buffer, Disk
+from nbdraid.disk.base import Buffer, Disk, Done, report
 from nbdraid.disk.common import OutOfBoundsError
 from nbdraid.errors import DefectError
 from nbdraid.ranges import Range, RangeSet
@@ -25,12 +28,8 @@ from nbdraid.ranges import Range, RangeSet
 log = structlog.get_logger()
 
 T = TypeVar("T")
-Outcome = asyncio.Future[T | OSError]
+_Submit = Callable[[int, Any, Done], None]  # a disk's submit_read or submit_write
 
-# Deadlines count ticks and not seconds, so that a suspended server blames no member on waking.
-TICKS_PER_TIMEOUT = 10
-# A flush can be slow on every member at once. It gets this many timeouts while none has answered.
-FLUSH_PATIENCE = 6
 # md's log has 512 entries of at most this size. Some are kept for a write that splits a range.
 BAD_ENTRY_BYTES = 256 * 1024
 BAD_ENTRIES_MAX = 512
@@ -77,11 +76,17 @@ class Member:
         self.reads = self.writes = self.errors = 0
         self.waits = 0  # operations that did not complete at once
         self.wait_seconds = 0.0
-        self.latency_seconds = 0.0  # a moving average
+        self.latency_seconds = 0.0  # a moving average, which fades while the member is idle
+        self.typical_seconds = 0.0  # a slower one, which does not
 
         self.unflushed = True  # an earlier process may have left changes in the cache
         self._flush: Outcome[None] | None = None
-        self._ticks_left: dict[Outcome[Any], int] = {}
+        self.queue = IoQueue(self._judge)
+        self._zeroing = Stepper(first_bytes=4 << 20, max_bytes=256 << 20)
+        self._searching = Stepper(first_bytes=256 << 20, max_bytes=16 << 30)
+        self._joins: set[Outcome[Buffer]] = set()  # the loop's own references are weak
+        if not self.is_live:
+            self._release_waiters()
 
     @property
     def is_live(self) -> bool:
@@ -159,18 +164,12 @@ class Member:
         self._release_waiters()
 
     def _release_waiters(self) -> None:
-        waiting, self._ticks_left = self._ticks_left, {}
-        for outcome in waiting:
-            if not outcome.done():
-                outcome.set_result(OSError(errno.ENODEV, self.reason))
+        self.queue.shut(OSError(errno.ENODEV, self.reason))
 
     def tick(self) -> None:
         """Called TICKS_PER_TIMEOUT times in each member timeout."""
         self.latency_seconds *= 0.9  # so that a mirror copy that was slow gets another chance
-        for outcome in self._ticks_left:
-            self._ticks_left[outcome] -= 1
-        if any(ticks < 0 for ticks in self._ticks_left.values()):
-            self.fail_for_error(SILENT, cut_off=True)
+        self.queue.tick()
 
     def note_inline(self, reads: int, writes: int) -> None:
         """Count accesses that went straight to its disk."""
@@ -185,24 +184,57 @@ class Member:
             return
         self.errors += 1
         is_gone = error.errno == errno.ENODEV
-        if doing != "read" or is_gone:
+        if doing not in READING or is_gone:
             self.fail(f"a {doing} failed: {error.strerror or error}", cut_off=is_gone)
 
-    # Offsets count from the data start, unless they say otherwise.
+    # For the runner. `at` counts from the start of the disk.
+
+    def try_read(self, at: int, parts: list[memoryview]) -> bool:
+        disk = self.disk
+        is_read = disk.try_read(at, parts[0]) if len(parts) == 1 else disk.try_read_parts(at, parts)
+        self.reads += is_read
+        return is_read
+
+    def submit_reserve(self, at: int, length: int, finished: Finished) -> None:
+        if self.is_reserved(at - self.data_offset, length):
+            finished(None)
+        else:
+            self.reserve(at - self.data_offset, length).add_done_callback(
+                lambda outcome: finished(outcome.result())
+            )
+
+    def submit_read(
+        self, at: int, parts: list[memoryview], length: int, finished: Finished
+    ) -> None:
+        self.reads += 1
+        self._transfer(Doing.READ, self.disk.submit_read, at, parts, length, finished)
+
+    def submit_write(
+        self, at: int, parts: Sequence[Buffer], length: int, finished: Finished
+    ) -> None:
+        if self.is_ready(at - self.data_offset, length):
+            return finished(self.write_now(at - self.data_offset, parts))
+        self.writes += 1
+        return self._transfer(Doing.WRITE, self.disk.submit_write, at, parts, length, finished)
+
+    # For the executor and the rest. Offsets count from the data start, unless they say otherwise.
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Outcome[Buffer]:
         self.reads += 1
-        at = self._disk_offset(offset, length)
-        return self._start("read", lambda: self.disk.read(at, length, uncached=uncached))
+        return self._read(self._disk_offset(offset, length), length, uncached)
+
+    def is_reserved(self, offset: int, length: int) -> bool:
+        at = self.data_offset + offset
+        return self.is_live and (self.disk.is_reserved(at, length) or self.is_ready(offset, length))
 
     def reserve(self, offset: int, length: int) -> Outcome[None]:
         at = self._disk_offset(offset, length)
-        return self._start("reserve", lambda: self.disk.reserve(at, length))
+        return self._start(Doing.RESERVE, 0, partial(self.disk.reserve, at, length))
 
     def write(self, offset: int, parts: Sequence[Buffer]) -> Outcome[None]:
         self.writes += 1
         at = self._disk_offset(offset, sum(map(len, parts)))
-        return self._start("write", lambda: self.disk.write(at, parts))
+        return self._write(Doing.WRITE, self.disk.submit_write, at, parts)
 
     def is_ready(self, offset: int, length: int) -> bool:
         """Whether the range is reserved, and `write_now` may be called before the next wait."""
@@ -220,114 +252,132 @@ class Member:
                 self.disk.write_now(self.data_offset + offset, memoryview(parts[0]))
             else:
                 self.disk.write_parts_now(self.data_offset + offset, [memoryview(p) for p in parts])
-        except OSError as error:
-            self.note_error(error, "write")
-            return error
+        except Exception as error:
+            return self._judge(Doing.WRITE, error, None)
         return None
 
     def zero(self, offset: int, length: int, *, allocate: bool = False) -> Outcome[None]:
+        def step(at: int, count: int) -> Outcome[None]:
+            zero = partial(self.disk.zero, at, count, allocate=allocate)
+            return self._start(Doing.WRITE, min(count, self.queue.piece_bytes), zero)
+
         self.writes += 1
-        at = self._disk_offset(offset, length)
-        return self._start("write", lambda: self.disk.zero(at, length, allocate=allocate))
+        return self._zeroing.zero(self._disk_offset(offset, length), length, step)
 
     def data_ranges(self, offset: int, length: int) -> Outcome[list[Range]]:
         """The ranges in the answer count from the start of the disk."""
-        at = self._disk_offset(offset, length)
-        return self._start("read", lambda: self.disk.data_ranges(at, length))
+
+        def step(at: int, count: int) -> Outcome[list[Range]]:
+            return self._start(Doing.SEARCH, 0, partial(self.disk.data_ranges, at, count))
+
+        return self._searching.search(self._disk_offset(offset, length), length, step)
 
     async def load(self, disk_offset: int, length: int) -> Buffer:
         """Read metadata. This one does raise."""
-        result = await self._start(
-            "read", lambda: self.disk.read(disk_offset, length, uncached=True)
-        )
+        result = await self._read(disk_offset, length, True)
         if isinstance(result, OSError):
             raise result
         return result
 
     def store(self, disk_offset: int, parts: Sequence[Buffer]) -> Outcome[None]:
         """Write metadata durably."""
-        return self._start("metadata write", lambda: self.disk.write(disk_offset, parts, fua=True))
+
+        def submit(at: int, piece: Sequence[Buffer], done: Done) -> None:
+            report(self.disk.write(at, piece, fua=True), done)
+
+        return self._write(Doing.METADATA_WRITE, submit, disk_offset, parts)
 
     def flush(self) -> Outcome[None]:
         """Flush, or share the last flush if no change has completed since that one started."""
         if self.unflushed or self._flush is None:
             self.unflushed = False
-            self._flush = self._start("flush", self.disk.flush, patience=FLUSH_PATIENCE)
+            self._flush = self._start(Doing.FLUSH, 0, self.disk.flush)
         return self._flush
-
-    def hurry(self, outcome: Outcome[Any]) -> None:
-        """Leave an operation at most one more member timeout."""
-        if outcome in self._ticks_left:
-            self._ticks_left[outcome] = min(self._ticks_left[outcome], TICKS_PER_TIMEOUT)
 
     def _disk_offset(self, offset: int, length: int) -> int:
         assert offset >= 0 and length >= 0, f"{length} bytes at {offset} reach into the metadata"
         return self.data_offset + offset
 
-    def _start(
-        self, doing: str, begin: Callable[[], Awaitable[T]], patience: int = 1
-    ) -> Outcome[T]:
-        outcome: Outcome[T] = asyncio.get_running_loop().create_future()
-        if not self.is_live:
-            outcome.set_result(OSError(errno.ENODEV, self.reason))
-            return outcome
-        try:
-            operation: asyncio.Future[T] = asyncio.ensure_future(begin())
-        except Exception as error:
-            operation = asyncio.get_running_loop().create_future()
-            operation.set_exception(error)
-        if operation.done():
-            self._finish(doing, operation, outcome, None)
-        else:
-            self._ticks_left[outcome] = TICKS_PER_TIMEOUT * patience
-            started = time.monotonic()
-            operation.add_done_callback(lambda _: self._finish(doing, operation, outcome, started))
+    def _read(self, at: int, length: int, uncached: bool) -> Outcome[Buffer]:
+        step = self.queue.piece_bytes
+        if length <= step:
+            read = partial(self.disk.read, at, length, uncached=uncached)
+            return self._start(Doing.READ, length, read)
+        starts = range(at, at + length, step)
+        reads = [self._read(start, min(step, at + length - start), uncached) for start in starts]
+        self._joins.add(joining := asyncio.create_task(pieces.joined(reads)))
+        joining.add_done_callback(self._joins.discard)
+        return joining
+
+    def _write(
+        self, doing: Doing, submit: _Submit, at: int, parts: Sequence[Buffer]
+    ) -> Outcome[None]:
+        outcome: Outcome[None] = asyncio.get_running_loop().create_future()
+        self._transfer(doing, submit, at, parts, sum(map(len, parts)), partial(_settle, outcome))
         return outcome
 
-    def _finish(
-        self, doing: str, operation: asyncio.Future[T], outcome: Outcome[T], started: float | None
+    def _transfer(
+        self,
+        doing: Doing,
+        submit: _Submit,
+        at: int,
+        parts: Sequence[Buffer],
+        length: int,
+        finished: Finished,
     ) -> None:
-        self._ticks_left.pop(outcome, None)
-        seconds = 0.0
-        if started is not None:
-            seconds = time.monotonic() - started
+        queue = self.queue
+        if length <= PIECE_BYTES_MIN or length <= queue.piece_bytes:
+            queue.submit(doing, length, partial(submit, at, parts), finished)
+            return
+        cut = list(pieces.cut(at, parts, queue.piece_bytes))
+        finished = pieces.after_all(len(cut), finished)
+        for start, piece, count in cut:
+            queue.submit(doing, count, partial(submit, start, piece), finished)
+
+    def _start(self, doing: Doing, length: int, begin: Callable[[], Awaitable[T]]) -> Outcome[T]:
+        outcome: Outcome[T] = asyncio.get_running_loop().create_future()
+        results: list[T] = []
+        self.queue.submit(
+            doing,
+            length,
+            lambda done: report(begin(), done, results.append),
+            lambda error: _settle(outcome, error or results[0]),
+        )
+        return outcome
+
+    def _judge(
+        self, doing: Doing, error: BaseException | None, seconds: float | None
+    ) -> OSError | None:
+        """Account for an operation that has ended, and return its error in the array's terms."""
+        if seconds is not None:
             self.waits += 1
             self.wait_seconds += seconds
-        if doing in ("read", "write"):
-            self.latency_seconds += (seconds - self.latency_seconds) / 8
-        if doing == "write":
-            self.unflushed = True
-        result: T | OSError
-        try:
-            result = operation.result()
-        except (Exception, asyncio.CancelledError) as error:
-            result = self._as_outcome(error, doing)
-            self.note_error(result, doing)
-        if not outcome.done():
-            outcome.set_result(result)
-
-    def _as_outcome(self, error: BaseException, doing: str) -> OSError:
+        if doing is Doing.READ or doing is Doing.WRITE:
+            self.latency_seconds += ((seconds or 0) - self.latency_seconds) / 8
+            self.typical_seconds += ((seconds or 0) - self.typical_seconds) / 32
+            self.unflushed |= doing is Doing.WRITE
+        if error is None:
+            return None
         if isinstance(error, asyncio.CancelledError):
-            return OSError(errno.ENODEV, repr(error))
-        if not isinstance(error, OSError) or isinstance(error, OutOfBoundsError):
+            error = OSError(errno.ENODEV, repr(error))
+        elif not isinstance(error, OSError) or isinstance(error, OutOfBoundsError):
             log.error(f"internal error in a {doing}", member=self.disk.name, exc_info=error)
             self.unflushed = True  # a flush that met it must be made again
-            return DefectError(error)
-        if doing == "flush" and error.errno != errno.ENODEV:
-            return OSError(errno.EIO, error.strerror)  # even with ENOSPC, the cached data is lost
+            error = DefectError(error)
+        elif doing is Doing.FLUSH and error.errno != errno.ENODEV:
+            error = OSError(errno.EIO, error.strerror)  # even with ENOSPC, the cached data is lost
+        self.note_error(error, doing)
         return error
+
+
+def _settle(outcome: Outcome[T], result: T | OSError) -> None:
+    if not outcome.cancelled():
+        outcome.set_result(result)
 
 
 async def flush_all(members: Iterable[Member]) -> None:
     """Flush the live members at once. Any that cannot is FAILED on return."""
-    flushes = {member.flush(): member for member in members if member.is_live}
-    waiting = [flush for flush in flushes if not flush.done()]
-    if len(waiting) > 1:
-        await asyncio.wait(waiting, return_when=asyncio.FIRST_COMPLETED)
-    if len(flushes) > 1:
-        for flush in waiting:
-            flushes[flush].hurry(flush)
-    await all_done(flushes)
+    await all_done(member.flush() for member in members if member.is_live)
 
 
 async def all_done(outcomes: Iterable[Outcome[None]]) -> None:

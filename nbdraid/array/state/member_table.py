@@ -150,6 +150,11 @@ class MemberTable:
         """The live members that hold data."""
         return [member for member in (*self.slots, *self.replacements.values()) if member.is_live]
 
+    def can_spare(self, members: list[Member]) -> bool:
+        """Whether the array would survive without them all. One that has failed needs nobody."""
+        slots = {m.slot for m in members if m.state is State.ACTIVE and m.slot is not None}
+        return not self.survives or survives(self.layout, self.lost_slots | slots)
+
     def refresh(self) -> None:
         """Bring the summaries up to date after a change in memory."""
         self.lost_slots = frozenset(

@@ -1,6 +1,6 @@
 """What the engine asks of durable storage. The base class does nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import NamedTuple
 
@@ -39,6 +39,20 @@ class WriteHooks:
     def intent(self, stripes: list[Range]) -> AbstractAsyncContextManager[None]:
         """Surrounds every change to these stripes."""
         return nullcontext()
+
+    def try_intent(self, start: int, end: int) -> bool:
+        """Enter `intent` for these stripes, if that needs no wait. `end_intent` must follow."""
+        return True
+
+    def end_intent(self, start: int, end: int) -> None:
+        """The change that `try_intent` allowed is over."""
+
+    def submit_log(self, changes: list[Change], done: Callable[[Exception | None], None]) -> None:
+        """While journalling: log one commit. If `done` hears None, `note_applied` must follow."""
+        done(None)
+
+    def note_applied(self) -> None:
+        """The writes of a logged commit have ended."""
 
     def logged(self, changes: list[Change]) -> AbstractAsyncContextManager[None]:
         """Surrounds the writes of one commit. It may raise Retry or OSError on entry."""

@@ -1,6 +1,8 @@
 """An array's status as plain data: its state, the cause, the consequence, and what to do next."""
 
 from dataclasses import dataclass
+from math import inf
+from statistics import median_low
 from uuid import UUID
 
 from nbdraid import parity
@@ -10,6 +12,10 @@ from nbdraid.array.state.transitions import State
 from nbdraid.array.status.coverage import RANGES_SHOWN_MAX, loss_to_bad_ranges
 from nbdraid.layout import tolerance
 from nbdraid.ranges import RangeSet
+
+SLOW_FACTOR = 10
+SLOW_SECONDS_MIN = 0.005
+SLOW_SAMPLES = 16
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,18 @@ def listed(ranges: RangeSet) -> list[dict[str, int]]:
     return [{"offset": start, "length": end - start} for start, end in ranges][:RANGES_SHOWN_MAX]
 
 
-def _member(member: Member) -> dict[str, object]:
+def slow_members(table: MemberTable) -> list[Member]:
+    """Those that take far longer than the median of their peers to answer."""
+    members, found = [m for m in table.data_members() if m.reads + m.writes >= SLOW_SAMPLES], []
+    for member in members:
+        peers = [peer.typical_seconds for peer in members if peer is not member]
+        limit = max(median_low(peers) * SLOW_FACTOR, SLOW_SECONDS_MIN) if peers else inf
+        if member.waits >= SLOW_SAMPLES and member.typical_seconds > limit:
+            found.append(member)
+    return found
+
+
+def _member(member: Member, *, is_slow: bool = False) -> dict[str, object]:
     return {
         "slot": member.slot,
         "path": member.disk.name or None,
@@ -51,6 +68,8 @@ def _member(member: Member) -> dict[str, object]:
         "writes": member.writes,
         "errors": member.errors,
         "latency_seconds": member.latency_seconds,
+        "slow": is_slow,
+        "queued": len(member.queue),
         "waits": member.waits,
         "wait_seconds": member.wait_seconds,
         "bad_ranges": listed(member.bad),
@@ -107,6 +126,7 @@ def _advice(table: MemberTable, lost: RangeSet, read_only: bool) -> tuple[str | 
 def report(table: MemberTable, identity: Identity) -> dict[str, object]:
     layout, lost = table.layout, loss_to_bad_ranges(table).ranges
     cause, consequence, action = _advice(table, lost, identity.read_only)
+    slow = slow_members(table)
     spares = [member for member in table.others if member.state is State.SPARE]
     return {
         "state": _state(table),
@@ -131,6 +151,9 @@ def report(table: MemberTable, identity: Identity) -> dict[str, object]:
         "lost": listed(lost),
         "task": None,
         "scrub": None,
-        "members": [_member(m) for m in (*table.slots, *table.replacements.values(), *spares)],
+        "members": [
+            _member(m, is_slow=m in slow)
+            for m in (*table.slots, *table.replacements.values(), *spares)
+        ],
         "left_out": [_member(member) for member in table.others if not member.is_live],
     }

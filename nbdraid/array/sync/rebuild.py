@@ -13,10 +13,12 @@ import structlog
 
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.io.holes import FILL_STEP_BYTES, PUNCH_STEP_BYTES, data_stripes
+from nbdraid.array.io.runner import Runner
 from nbdraid.array.metadata.bitmap import Bitmap
 from nbdraid.array.metadata.create import SUPERBLOCK_OFFSET
 from nbdraid.array.state.jobs import Job, member_spans, whole_stripe
-from nbdraid.array.state.member import Member, Outcome
+from nbdraid.array.state.member import Member
+from nbdraid.array.state.pieces import Outcome
 from nbdraid.array.state.transitions import State
 from nbdraid.array.state.write_hooks import Change, Retry
 from nbdraid.array.sync.task import SyncTask
@@ -35,11 +37,13 @@ class Rebuild(SyncTask):
     """Reconstructs the members that hold a slot."""
 
     kind = "rebuild"
-    may_run_inline = True
 
-    def __init__(self, engine: Engine, bitmap: Bitmap | None = None) -> None:
+    def __init__(
+        self, engine: Engine, bitmap: Bitmap | None = None, runner: Runner | None = None
+    ) -> None:
+        """With a runner, it goes inline for as long as its sources are in the cache."""
         super().__init__(engine)
-        self._bitmap = bitmap
+        self._bitmap, self._runner = bitmap, runner
         self._marked, self._marks_seen = RangeSet(), 0
         self._choose = engine.routes.restore
         self._damaged: list[Job] = []  # unreadable on a source, but reconstructed
@@ -147,10 +151,10 @@ class Rebuild(SyncTask):
 
     def _fill_inline(self, targets: list[Member], start: int, end: int) -> int:
         """Returns how far it got without waiting."""
-        if not self.may_run_inline or not self._tried.issuperset(targets):
+        if self._runner is None or not self._tried.issuperset(targets):
             return start
         slots = frozenset(member.slot for member in targets if member.slot is not None)
-        reached = self.engine.inline.try_rebuild(start, end, slots)
+        reached = self._runner.try_rebuild(start, end, slots)
         for stripe in range(start, reached):
             cells = self.layout.placements[self.layout.locate(stripe)[0]].slots
             self.worked_bytes += 0 if slots.isdisjoint(cells) else self.layout.unit_bytes
@@ -215,7 +219,6 @@ class Replace(Rebuild):
     """Copies members that still serve their slots, and then takes the slots over."""
 
     kind = "replace"
-    may_run_inline = False  # shapes write to the members that hold the slots
 
     def __init__(self, engine: Engine) -> None:
         super().__init__(engine)

@@ -8,6 +8,7 @@ from contextlib import suppress
 import structlog
 
 from nbdraid.array.io.engine import Engine
+from nbdraid.array.io.runner import Runner
 from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.state.write_hooks import Retry
 from nbdraid.array.sync.rebuild import Rebuild, Replace
@@ -31,18 +32,23 @@ class Scheduler:
     """Chooses the background task that the member table calls for, and paces it."""
 
     def __init__(
-        self, engine: Engine, metadata: MetadataWriter | None, activate_spares: Callable[[], None]
+        self,
+        engine: Engine,
+        runner: Runner,
+        metadata: MetadataWriter | None,
+        activate_spares: Callable[[], None],
     ) -> None:
         """`activate_spares` runs between steps, to put spares to work."""
         self.rate_limit_bytes = 0
         self.last_scrub: ScrubResult | None = None
         self._engine, self._metadata, self._activate_spares = engine, metadata, activate_spares
+        self._runner = runner
         self._task: SyncTask | None = None
         self._scrub: Scrub | None = None
         self._wake, self._idle = asyncio.Event(), asyncio.Event()
         self._interrupt = asyncio.Event()
         self._is_stopping = False
-        self._runner: asyncio.Task[None] | None = None
+        self._loop_task: asyncio.Task[None] | None = None
         self._checkpointed = time.monotonic()
         self._busy_until = 0.0
         engine.table.listeners.append(self.wake)
@@ -50,13 +56,13 @@ class Scheduler:
     def start(self, resume: Callable[[], Awaitable[None]] | None) -> None:
         """`resume` runs first, to take up what an earlier server left unfinished."""
         self._activate_spares()
-        self._runner = asyncio.create_task(self._run(resume))
+        self._loop_task = asyncio.create_task(self._run(resume))
 
     async def stop(self) -> None:
         self._is_stopping = True
         self.interrupt()
-        if self._runner:
-            await self._runner
+        if self._loop_task:
+            await self._loop_task
 
     def wake(self) -> None:
         self._idle.clear()
@@ -114,7 +120,9 @@ class Scheduler:
         if type(self._task) is not kind:
             is_rebuild = kind is Rebuild
             self._task = (
-                Rebuild(self._engine, metadata.bitmap) if is_rebuild else kind(self._engine)
+                Rebuild(self._engine, metadata.bitmap, self._runner)
+                if is_rebuild
+                else kind(self._engine)
             )
             self._task.progress()
             log.info(f"{self._task.kind} started")
@@ -137,7 +145,7 @@ class Scheduler:
 
     async def _step(self, task: SyncTask) -> None:
         engine, worked_bytes = self._engine, task.worked_bytes
-        started, requests = time.monotonic(), engine.requests + engine.inline.requests
+        started, requests = time.monotonic(), engine.requests
         self._interrupt.clear()
         rest_seconds = 0.0
         try:
@@ -173,7 +181,7 @@ class Scheduler:
             self._note_requests(since=requests)
 
     def _note_requests(self, *, since: int) -> None:
-        if since != self._engine.requests + self._engine.inline.requests:
+        if since != self._engine.requests:
             self._busy_until = time.monotonic() + BUSY_SECONDS
 
     async def _checkpoint(self, metadata: MetadataWriter) -> None:

@@ -7,21 +7,12 @@ from nbdraid.nbd.server import replies
 from nbdraid.nbd.wire import ServerSession
 
 
-async def perform(
-    export: Export, session: ServerSession, request: Request, payload: Buffer | None
-) -> tuple[Buffer, ...]:
-    """A write has no `payload` if it was made inline, and only its FUA remains."""
+async def perform(export: Export, session: ServerSession, request: Request) -> tuple[Buffer, ...]:
+    """Not for a read. A write has been made already, and only its FUA remains."""
     flags, command, _, offset, length, _, _ = request
-    if command == wire.READ:
-        data = await export.read(offset, length)
-        if len(data) != length:  # the client would take what follows for data
-            raise ValueError(f"the export returned {len(data):,} bytes for {length:,}")
-        return replies.read_header(request, session.style), data
     if command == wire.BLOCK_STATUS:
         return (replies.block_status(request, session, await export.extents(offset, length)),)
-    if payload is not None:
-        await export.write(offset, payload)
-    elif command == wire.WRITE_ZEROES:
+    if command == wire.WRITE_ZEROES:
         allocate, fast = bool(flags & wire.NO_HOLE), bool(flags & wire.FAST_ZERO)
         await export.zero(offset, length, allocate=allocate, fast=fast)
     elif command == wire.TRIM:

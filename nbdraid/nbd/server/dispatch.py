@@ -1,7 +1,9 @@
-"""Serve one connection's requests that the fast path does not: inline if possible, or in a task.
+"""Serve one connection's requests that the fast path does not: inline, or by waiting.
+
+Reads and writes wait by callback, and other commands in a task. The account counts both as tasks.
 
 Invariants: a task is never cancelled, and outlives the connection if it must. A write that
-`try_write` has declined always reaches `write`. Bytes stay charged for as long as we hold them.
+`try_write` has declined always reaches `submit_write`. Bytes stay charged while we hold them.
 """
 
 import asyncio
@@ -11,7 +13,7 @@ from functools import partial
 
 from nbdraid.nbd import wire
 from nbdraid.nbd.buffers import HEADER_ROOM_BYTES, BufferPool
-from nbdraid.nbd.export import Buffer, Export
+from nbdraid.nbd.export import Buffer, Export, WriteDone
 from nbdraid.nbd.outbox import Outbox
 from nbdraid.nbd.requests import Request
 from nbdraid.nbd.server import replies
@@ -83,7 +85,51 @@ class Dispatcher:
         self.recycle(pooled, request.length)
 
     def start(self, request: Request, payload: Buffer | None, charged_bytes: int) -> None:
-        self.spawn(self._serve(request, payload, charged_bytes))
+        """A write has no `payload` if it has been made, and only its FUA remains."""
+        if request.command == wire.READ:
+            self._account.count_tasks(+1)
+            done = partial(self._read_done, request, charged_bytes)
+            self._export.submit_read(request.offset, request.length, done)
+        elif payload is not None:
+            done_writing = partial(self._write_done, request, charged_bytes)
+            self.submit_write(request.offset, payload, done_writing)
+        else:
+            self.spawn(self._serve(request, charged_bytes))
+
+    def submit_write(self, offset: int, data: Buffer, done: WriteDone) -> None:
+        def finish(error: BaseException | None) -> None:
+            done(error)
+            self._account.count_tasks(-1)
+            self._wake()
+
+        self._account.count_tasks(+1)
+        self._export.submit_write(offset, data, finish)
+
+    def _read_done(
+        self, request: Request, charged_bytes: int, data: Buffer | BaseException
+    ) -> None:
+        if not isinstance(data, BaseException) and len(data) != request.length:
+            # The client would take what follows for data.
+            data = ValueError(f"the export returned {len(data):,} bytes for {request.length:,}")
+        if isinstance(data, BaseException):
+            self.fail(request, data)
+            self._account.release(charged_bytes)
+        else:
+            header = replies.read_header(request, self._session.style)
+            self._outbox.put((header, data), partial(self._account.release, charged_bytes))
+        self._account.count_tasks(-1)
+        self._wake()
+
+    def _write_done(
+        self, request: Request, charged_bytes: int, error: BaseException | None
+    ) -> None:
+        if error is not None:
+            self.fail(request, error)
+        elif request.flags & wire.FUA:
+            self.start(request, None, 0)
+        else:
+            self.succeed(request)
+        self._account.release(charged_bytes)
 
     def spawn(self, work: Coroutine[None, None, None]) -> None:
         self._account.count_tasks(+1)
@@ -125,10 +171,10 @@ class Dispatcher:
             self._tasks.pop(key, None)
             self._wake()
 
-    async def _serve(self, request: Request, payload: Buffer | None, charged_bytes: int) -> None:
+    async def _serve(self, request: Request, charged_bytes: int) -> None:
         try:
-            parts = await perform(self._export, self._session, request, payload)
-            if payload is None and charged_bytes:  # the bytes are the reply's
+            parts = await perform(self._export, self._session, request)
+            if charged_bytes:  # the bytes are the reply's
                 self._outbox.put(parts, partial(self._account.release, charged_bytes))
                 charged_bytes = 0
             else:

@@ -12,6 +12,7 @@ import asyncio
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from nbdraid.nbd.buffers import HEADER_ROOM_BYTES, SMALL_BYTES_MAX, lazy_buffer
 from nbdraid.nbd.export import Buffer, Export
@@ -235,27 +236,29 @@ class WriteStream:
 
     def _start(self, offset: int, data: Buffer, writes: list[_Write]) -> None:
         self._pieces_waiting += 1
-        self._dispatcher.spawn(self._write_piece(offset, memoryview(data), writes))
+        done = partial(self._piece_done, offset, memoryview(data), writes)
+        self._dispatcher.submit_write(offset, memoryview(data), done)
 
-    async def _write_piece(self, offset: int, data: memoryview, writes: list[_Write]) -> None:
-        error = await self._attempt(offset, data)
-        if isinstance(error, Exception) and len(writes) > 1:  # retry each write alone
+    def _piece_done(
+        self, offset: int, data: memoryview, writes: list[_Write], error: BaseException | None
+    ) -> None:
+        if isinstance(error, Exception) and len(writes) > 1:
             _log_if_defect(error, offset, len(data))
-            for write in writes:
-                if not isinstance(error, asyncio.CancelledError):
-                    error = await self._attempt(*write.share(offset, data))
-                self._finish([write], error)
-                self._wake()
+            self._dispatcher.spawn(self._retry_each(offset, data, writes))
         else:
             self._finish(writes, error)
-        self._pieces_waiting -= 1
+            self._pieces_waiting -= 1
 
-    async def _attempt(self, offset: int, data: memoryview) -> BaseException | None:
-        try:
-            await self._export.write(offset, data)
-        except (Exception, asyncio.CancelledError) as error:  # the client needs an answer
-            return error
-        return None
+    async def _retry_each(self, offset: int, data: memoryview, writes: list[_Write]) -> None:
+        error = None
+        for write in writes:
+            if not isinstance(error, asyncio.CancelledError):
+                outcome = asyncio.Future[BaseException | None]()
+                self._export.submit_write(*write.share(offset, data), outcome.set_result)
+                error = await outcome
+            self._finish([write], error)
+            self._wake()
+        self._pieces_waiting -= 1
 
     def _finish(self, writes: list[_Write], error: BaseException | None) -> None:
         for write in writes:

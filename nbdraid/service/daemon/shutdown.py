@@ -13,7 +13,8 @@ from contextlib import suppress
 import structlog
 
 from nbdraid.array.array import Array
-from nbdraid.array.state.member import TICKS_PER_TIMEOUT, Member
+from nbdraid.array.state.io_queue import TICKS_PER_TIMEOUT
+from nbdraid.array.state.member import SILENT, Member
 from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.transitions import State
 from nbdraid.layout import survives
@@ -78,6 +79,8 @@ async def _shorten_timeouts(table: MemberTable) -> None:
         for member in table.all_members():
             if _is_expendable(member, table):
                 member.tick()
+                if member.queue.silent_ticks > TICKS_PER_TIMEOUT:
+                    member.fail_for_error(SILENT, cut_off=True)
 
 
 def _is_expendable(member: Member, table: MemberTable) -> bool:

@@ -14,12 +14,13 @@ import stat
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from uuid import UUID
 
+from nbdraid.array.array import Array
 from nbdraid.array.scan.select import UNCHANGED
 from nbdraid.array.state.locks import StripeLocks
 from nbdraid.disk.base import Buffer, Disk
 from nbdraid.disk.local.file import create_image, open_file
 from nbdraid.errors import OperatorError
-from nbdraid.nbd.export import Export
+from nbdraid.nbd.export import CoroutineExport
 from nbdraid.ondisk import SECTOR_BYTES, FormatError
 from nbdraid.ondisk.overlay import (
     HEADER_BYTES,
@@ -34,12 +35,12 @@ MAP_STEP_BYTES = 1 << 18
 _MAP_UNIT_BYTES = 8 * SECTOR_BYTES  # of the array, for each byte of the map
 
 
-class Overlay:
+class Overlay(CoroutineExport):
     """A copy-on-write export: changed sectors come from the scratch file, the rest from `base`."""
 
     read_only = False
 
-    def __init__(self, base: Export, scratch: Disk, header: OverlayHeader) -> None:
+    def __init__(self, base: Array, scratch: Disk, header: OverlayHeader) -> None:
         self.name, self.size_bytes = base.name, base.size_bytes
         self.stripe_bytes = SECTOR_BYTES
         self._base, self._scratch, self._header = base, scratch, header
@@ -169,7 +170,7 @@ def _set_bits(data: bytes) -> Iterator[Range]:
 
 
 async def open_overlay(
-    path: str, base: Export, header: OverlayHeader, members: Sequence[str]
+    path: str, base: Array, header: OverlayHeader, members: Sequence[str]
 ) -> Overlay:
     """Make the file, or go on with one that was made for this array in this state."""
     is_new = _prepare_file(path, header, members)

@@ -1,4 +1,7 @@
-"""Each member, and each pair where two may fail, dies at each step of each write graph."""
+"""Each member, and each pair where two may fail, dies at each step of each write graph.
+
+test_runner.py does the same to the C runner, whose steps are system calls.
+"""
 
 from itertools import combinations_with_replacement, count
 
@@ -22,12 +25,14 @@ def shapes(layout):
         yield start, min((last + 1) * layout.unit_bytes, layout.stripe_bytes) - start
 
 
-async def write_while_killing(geometry, shape, kills, inline):
+async def write_while_killing(geometry, shape, kills, way):
     """Returns whether all the kills fell within the write."""
     wire = Tripwire()
     rig = await Rig(geometry, size=1, disk=wire.disk).start(fill=True)
     for disk in rig.disks:
-        disk.inline = inline
+        disk.inline = way == "inline"
+    if way == "executor":
+        rig.array.write = rig.array.engine.write
     for step, slot in kills:
         wire.kills.setdefault(wire.steps + step, []).append(rig.disks[slot])
     await rig.write(*shape)
@@ -44,13 +49,13 @@ async def write_while_killing(geometry, shape, kills, inline):
     return all_fell
 
 
-@pytest.mark.parametrize("inline", [True, False], ids=["inline", "executor"])
+@pytest.mark.parametrize("way", ["inline", "runner", "executor"])
 @pytest.mark.parametrize("geometry", SINGLE + DOUBLE, ids=geometry_id)
-async def test_each_member_at_each_step(geometry, inline):
+async def test_each_member_at_each_step(geometry, way):
     for shape in shapes(Rig(geometry).spec.build(4096)):
         for slot in range(geometry[1]):
             for step in count():
-                if not await write_while_killing(geometry, shape, [(step, slot)], inline):
+                if not await write_while_killing(geometry, shape, [(step, slot)], way):
                     break
             assert step >= 2
 
@@ -68,7 +73,7 @@ async def test_each_pair_at_each_pair_of_steps(geometry, one):
             for first in count():
                 for second in count(first):
                     kills = [(first, one), (second, other)]
-                    if not await write_while_killing(geometry, shape, kills, inline=False):
+                    if not await write_while_killing(geometry, shape, kills, "runner"):
                         break
                     cases += 1
                 if second == first:

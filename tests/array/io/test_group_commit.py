@@ -104,7 +104,8 @@ async def test_a_defect_after_the_commit_point_is_not_hidden_by_a_second_try(mon
     rig = await Rig(RAID5, consistency="journal").start(fill=True)
     monkeypatch.setattr(rig.disks[3], "write_now", fail_once)
     outcomes = await write_together(rig, in_each_stripe(rig, 2))
-    assert [error.errno for error in outcomes] == [errno.EIO] * 2
+    assert [error and error.errno for error in outcomes] == [errno.EIO, None]
+    assert rig.state == "optimal" and rig.table.slots[3].bad  # the parity that was not written
 
 
 async def test_an_empty_write():

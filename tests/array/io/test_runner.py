@@ -7,13 +7,15 @@ import random
 import resource
 import signal
 from contextlib import contextmanager
+from itertools import combinations, product
 
 import pytest
 
 from nbdraid import parity
-from nbdraid.array.io import inline, programs
+from nbdraid.array.io import programs, runner
 from nbdraid.array.io._runner import NativeProgram
 from nbdraid.array.io.programs import COMPUTE, READ, WRITE, Extent, Step
+from nbdraid.array.io.shapes import Shape
 from nbdraid.array.state.transitions import State
 from nbdraid.array.sync import task
 from nbdraid.disk.local.file import create_image, open_file
@@ -33,14 +35,14 @@ def stalls(monkeypatch):
 
 @pytest.fixture
 async def on_files(tmp_path, stalls, monkeypatch):
-    monkeypatch.setattr(inline, "COMPILED_FROM_RUN", 1)
+    monkeypatch.setattr(runner, "COMPILED_FROM_RUN", 1)
 
     def new_file(size_bytes, name):
         create_image(tmp_path / name, size_bytes)
         return open_file(tmp_path / name, read_only=False)
 
-    async def start(geometry=RAID5):
-        rigs.append(await Rig(geometry, disk=new_file).start(fill=True))
+    async def start(geometry=RAID5, **options):
+        rigs.append(await Rig(geometry, disk=new_file, **options).start(fill=True))
         await rigs[-1].write(0, len(rigs[-1].model))  # now inline, which leaves shapes behind
         return rigs[-1]
 
@@ -53,7 +55,7 @@ async def on_files(tmp_path, stalls, monkeypatch):
 @contextmanager
 def only_in_c():
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr(inline.Inline, "_run")
+        patch.delattr(Shape, "bind")
         yield
 
 
@@ -65,14 +67,14 @@ async def stored(rig):
 @pytest.mark.parametrize("geometry", [*GEOMETRIES, ("3", 5, "")], ids=geometry_id)
 async def test_it_matches_the_executor(on_files, geometry):
     quick, slow = await on_files(geometry), await Rig(geometry).start()
-    await slow.array.write(0, bytes(quick.model))
+    await slow.array.engine.write(0, bytes(quick.model))
     chance, size = random.Random(1), len(quick.model)
 
     for offset, length in random_spans(chance, size, count=100, grains_max=64):
         quick.model[offset : offset + length] = data = chance.randbytes(length)
         with only_in_c():
             assert quick.array.try_write(offset, memoryview(data))
-        await slow.array.write(offset, data)
+        await slow.array.engine.write(offset, data)
     assert await stored(quick) == await stored(slow)
     if geometry[0] != "0":
         await quick.array.members.fail(0)
@@ -153,7 +155,7 @@ async def test_each_guard_keeps_the_runner_off_the_file(on_files, access, condit
     with only_in_c():
         assert attempt(0, buffer)
         GUARDS[access, condition](rig.table.slots[0].disk)
-        with pytest.raises(AttributeError, match="_run"):  # it fell back on the Python loop
+        with pytest.raises(AttributeError, match="bind"):  # it fell back on the Python loop
             attempt(0, buffer)
     assert not attempt(0, buffer)
 
@@ -188,7 +190,7 @@ async def test_a_slow_member_is_noticed_and_left_to_its_workers(on_files, stalls
 async def test_a_hole_is_reserved_again_before_it_is_written(on_files):
     rig = await on_files()
     await rig.array.zero(0, len(rig.model))
-    with only_in_c(), pytest.raises(AttributeError, match="_run"):
+    with only_in_c(), pytest.raises(AttributeError, match="bind"):
         rig.array.try_write(0, memoryview(rig.model))
     await rig.write(0, len(rig.model))
     await rig.check()
@@ -206,6 +208,31 @@ async def test_after_a_failed_write_the_others_are_still_made(on_files):
     await rig.check()
 
 
+@pytest.mark.parametrize("geometry", [("1", 2, ""), ("5", 5, ""), ("6", 5, "")], ids=geometry_id)
+@pytest.mark.parametrize("mode", ["rb", "ab"], ids=["its write", "its read"])
+async def test_each_member_fails_at_each_step(on_files, geometry, mode):
+    """A run reads a member once at most, and writes it once at most."""
+    layout = Rig(geometry).spec.build(CHUNK)
+    spans = combinations(range(0, layout.stripe_bytes + 1, layout.unit_bytes), 2)
+    for (start, end), slot in product(spans, range(layout.members)):
+        rig = await on_files(geometry, size=1)
+        member, data = rig.table.slots[slot], rig.random.randbytes(end - start)
+        await rig.write(start, end - start)
+        with open(member.disk.name, mode) as crippled:
+            os.dup2(crippled.fileno(), member.disk.fd)
+        with only_in_c():
+            is_done = rig.array.try_write(start, memoryview(data))
+        if not is_done:
+            member.fail("it has died")
+            await rig.array.write(start, data)
+        rig.model[start:end] = data
+        await rig.array.members.fail(slot)
+        await rig.check()
+        await rig.array.abort()
+        for disk in rig.disks:
+            os.unlink(disk.name)
+
+
 def program(*steps):
     return NativeProgram(parity.KERNEL, memoryview(bytearray(64)), 32, 16, 1e9, (), steps)
 
@@ -215,18 +242,18 @@ def test_a_write_that_is_cut_short_is_reported(tmp_path):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     with open(tmp_path / "a", "r+b") as file:
         spans = Extent(True, 0, 8), Extent(True, 16, 16)
-        runner = program(Step(WRITE, spans, file.fileno(), size_bytes=64))
+        native = program(Step(WRITE, spans, file.fileno(), size_bytes=64))
         handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (14, limits[1]))
         try:
-            errors_and_stalls = runner.run(2, memoryview(bytes(range(32))))
+            errors_and_stalls = native.run(2, memoryview(bytes(range(32))))
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
             signal.signal(signal.SIGXFSZ, handler)
         assert [report[:2] for report in errors_and_stalls] == [(0, errno.EFBIG)]
         assert os.pread(file.fileno(), 15, 0) == bytes([0, 0, *range(8), *range(16, 20), 0])
         for origin in (-1, 41, 2**63 - 1):
-            assert runner.run(origin, memoryview(bytes(32))) is None
+            assert native.run(origin, memoryview(bytes(32))) is None
 
 
 @pytest.mark.parametrize(

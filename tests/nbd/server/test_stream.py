@@ -11,6 +11,7 @@ import pytest
 
 from nbdraid.nbd import Limits
 from nbdraid.nbd.buffers import BufferPool
+from nbdraid.nbd.export import CoroutineExport
 from nbdraid.nbd.server.budget import Account, Budget
 from nbdraid.nbd.server.connection import Connection
 from nbdraid.nbd.wire import ServerSession, Style
@@ -22,7 +23,7 @@ SIZE = 8 << 20
 NOISE = random.Random(0).randbytes(2 << 20)
 
 
-class Rig:
+class Rig(CoroutineExport):
     """A connection's client, link and export. Every reply is checked as it is sent.
 
     The export keeps requests in order, and keeps each buffer that `write` is given.
