@@ -13,6 +13,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 DATA_RANGES_MAX = 1024  # the longest list that `data_ranges` returns
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 ALIGNMENT_BYTES = 4096  # suits direct I/O on every device
@@ -30,6 +31,16 @@ def aligned_buffer(size_bytes: int) -> memoryview:
 
 class OutOfBoundsError(OSError):
     """The caller asked for a range outside the disk. The disk itself is well."""
+
+
+class WriteBackFullError(OSError):
+    """Lack of space lost completed writes, so its errno is EIO. The disk itself is well."""
+
+
+def lost_writes(cause: OSError) -> OSError:
+    """The error for every flush and durable write, once one has failed with `cause`."""
+    kind = WriteBackFullError if cause.errno in NO_ROOM else OSError
+    return kind(errno.EIO, f"written data may have been lost ({cause.strerror or cause})")
 
 
 def completed(value: T) -> asyncio.Future[T]:

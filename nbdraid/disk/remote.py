@@ -15,7 +15,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from nbdraid.disk.base import Buffer, Disk
-from nbdraid.disk.common import bounds_error
+from nbdraid.disk.common import bounds_error, lost_writes
 from nbdraid.errors import OperatorError
 from nbdraid.nbd import wire
 from nbdraid.nbd.client.connection import Client, connect
@@ -199,11 +199,9 @@ class RemoteDisk(Disk):
                 self._client.write(position, [data[position - start :][:length]])
                 for position, length in _pieces(start, end, self._payload_bytes_max)
             )
-        elif fua and self._flags & wire.SEND_FUA:
-            await self._persist(self._client.write(start, parts, fua=True))
-            return
         else:
             await self._client.write(start, parts)
+        # Not NBD's FUA: its ENOSPC could mean either "no room" or "earlier writes were lost".
         if fua:
             await self._flush()
 
@@ -239,17 +237,14 @@ class RemoteDisk(Disk):
             possible = self._flags & wire.SEND_FLUSH and not self._read_only
             if possible and not covered and self._flush_failure is None:
                 self._flushes_started += 1
-                await self._persist(self._client.flush())
+                try:
+                    await self._client.flush()
+                except OSError as error:
+                    self._flush_failure = error
+                    if error.errno == errno.ENODEV:
+                        raise
             if self._flush_failure is not None:
-                raise OSError(errno.EIO, f"an earlier flush failed: {self._flush_failure}")
-
-    async def _persist(self, request: Awaitable[None]) -> None:
-        """If a flush or a FUA write fails, any earlier write may have been lost."""
-        try:
-            await request
-        except OSError as error:
-            self._flush_failure = error
-            raise
+                raise lost_writes(self._flush_failure)
 
     async def _data_ranges(self, offset: int, stop: int) -> list[Range]:
         found: list[Range] = []

@@ -14,6 +14,7 @@ import subprocess
 import pytest
 import uvloop
 
+from nbdraid.disk.common import WriteBackFullError
 from nbdraid.disk.remote import open_remote
 from nbdraid.errors import OperatorError
 from nbdraid.nbd import Limits, server_tls_context
@@ -203,13 +204,22 @@ async def test_zeroing_falls_back_to_the_maximum_payload(peers):
     assert sum(map(int, peers.log.read_text().split())) == 200_000
 
 
-@pytest.mark.parametrize(("mode", "flushes"), [([], 1), (["fuamode=native"], 0)])
-async def test_fua_is_sent_or_emulated(peers, mode, flushes):
+@pytest.mark.parametrize("mode", [[], ["fuamode=native"]])
+async def test_a_durable_write_is_a_write_and_a_flush(peers, mode):
     uri = peers.nbdkit("--filter=log", "--filter=fua", *mode, f"logfile={peers.log}")
     async with opened(uri) as disk:
         await disk.write(0, [b"x"], fua=True)
         log = peers.log.read_text()
-    assert (log.count(" Flush id"), log.count("fua=1")) == (flushes, 1 - flushes)
+    assert (log.count(" Flush id"), log.count("fua=1")) == (1, 0)
+
+
+async def test_no_room_at_write_back_is_told_apart_from_no_room_for_a_write(peers):
+    once = f"test -e {peers.log} || {{ touch {peers.log}; echo ENOSPC >&2; exit 1; }}"
+    plugin = scripted(flush=once, pwrite="cat >/dev/null")
+    async with opened(peers.nbdkit(plugin=plugin)) as disk:
+        for _ in range(2):
+            with pytest.raises(WriteBackFullError):
+                await disk.write(0, [b"x"], fua=True)
 
 
 async def test_a_failed_flush_is_never_forgotten(peers):
@@ -228,7 +238,9 @@ async def test_an_error_fails_one_request_only(peers, replies, name):
         peers.log.touch()
         assert await errno_of(disk.read(0, 512)) == getattr(errno, name)
         assert await errno_of(disk.write(0, [b"x"])) == getattr(errno, name)
+        assert await errno_of(disk.write(0, [b"x"], fua=True)) == getattr(errno, name)
         peers.log.unlink()
+        await disk.flush()
         assert await errno_of(disk.read(SIZE, 1)) == errno.EINVAL
         assert await disk.read(0, 4) == bytes(4)
 

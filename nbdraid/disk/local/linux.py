@@ -3,6 +3,7 @@
 import ctypes
 import errno
 import fcntl
+import mmap
 import os
 import stat
 import sys
@@ -18,8 +19,9 @@ _BLKSSZGET = 0x1268
 
 # statfs magic numbers. A filesystem that is not listed is presumed able to hang.
 _IN_MEMORY = {0x01021994}  # tmpfs
-_IN_PLACE = {0xEF53, 0x58465342}  # ext2 to ext4, XFS
+_IN_PLACE = {0xEF53}  # ext2 to ext4
 _OTHER_LOCAL = {
+    0x58465342,  # XFS, which copies on write where `cp` has shared a file's extents
     0x9123683E,  # Btrfs
     0x2FC12FC1,  # ZFS
     0xF2F52010,  # F2FS
@@ -32,6 +34,11 @@ _libc = ctypes.CDLL(None, use_errno=True)
 _fallocate = getattr(_libc, "fallocate64", None) or _libc.fallocate
 _fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
 _fstatfs = getattr(_libc, "fstatfs64", None) or _libc.fstatfs
+_mmap = getattr(_libc, "mmap64", None) or _libc.mmap
+_mmap.argtypes = (ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_int64)
+_mmap.restype = ctypes.c_void_p
+_MAP_FAILED = ctypes.c_void_p(-1).value
+_MS_SYNC = 4
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,22 @@ def fallocate(fd: int, mode: int, offset: int, length: int) -> bool:
         if code != errno.EINTR:
             raise OSError(code, os.strerror(code))
     return True
+
+
+def sync_range(fd: int, offset: int, length: int) -> None:
+    """`fdatasync` for part of a file, which only `msync` offers. Python's own holds the GIL."""
+    lead = offset % mmap.PAGESIZE
+    address = _mmap(None, lead + length, mmap.PROT_READ, mmap.MAP_SHARED, fd, offset - lead)
+    if address == _MAP_FAILED:  # as on some FUSE filesystems
+        os.fdatasync(fd)
+        return
+    span = ctypes.c_void_p(address), ctypes.c_size_t(lead + length)
+    try:
+        if _libc.msync(*span, _MS_SYNC):
+            code = ctypes.get_errno()
+            raise OSError(code, os.strerror(code))
+    finally:
+        _libc.munmap(*span)
 
 
 def is_write_protected(device_fd: int) -> bool:

@@ -13,13 +13,12 @@ import threading
 from collections.abc import Callable, Sequence
 
 from nbdraid.disk.base import Buffer
-from nbdraid.disk.common import DATA_RANGES_MAX
+from nbdraid.disk.common import DATA_RANGES_MAX, NO_ROOM, lost_writes
 from nbdraid.disk.local import linux
 from nbdraid.ranges import Range
 
 _IOV_MAX = 1024
 _ZEROES = memoryview(bytes(1 << 20))
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Medium:
@@ -40,7 +39,7 @@ class Medium:
         self.shrunk = False
         self._side_fd = side_fd
         self._reads_direct = side_is_direct and not self.traits.in_memory
-        self._sync_failure: str | None = None
+        self._sync_failure: OSError | None = None
         self._syncs_running: set[int] = set()
         self._sync_count = 0
         self._sync_ended = threading.Condition()
@@ -89,14 +88,17 @@ class Medium:
             raise self.change_error(error) from None
 
     def write_durably(self, offset: int, parts: Sequence[Buffer], is_reserved: bool) -> None:
-        # ENOSPC from a synchronous write can mean "no room" or "write-back lost data".
-        # Meeting the first beforehand leaves only the second.
+        # ENOSPC from a synchronous write can mean "no room" or "write-back lost data". So one is
+        # made only where it cannot lack room. Elsewhere the write and the sync are separate calls.
+        length = sum(map(len, parts))
         if not is_reserved:
             self.check_size()
-            self.allocate(offset, sum(map(len, parts)))
-        if not (self.traits.is_device or (self.can_allocate and self.traits.overwrites_in_place)):
+            self.allocate(offset, length)
+        if self.traits.is_device or (self.can_allocate and self.traits.overwrites_in_place):
+            self._sync(lambda: self._write_all(offset, parts, os.RWF_DSYNC))
+        else:
             self.write(offset, parts)
-        self._sync(lambda: self._write_all(offset, parts, os.RWF_DSYNC))
+            self._sync(lambda: linux.sync_range(self.fd, offset, length))
 
     def flush(self) -> None:
         self._sync(lambda: os.fdatasync(self.fd))
@@ -152,7 +154,7 @@ class Medium:
 
     def change_error(self, error: OSError) -> OSError:
         """`error` in the terms of the Disk interface."""
-        if error.errno not in _NO_ROOM:
+        if error.errno not in NO_ROOM:
             return error
         if os.lseek(self.fd, 0, os.SEEK_END) < self.size_bytes:  # a device says ENOSPC at its end
             return self._shrunk_error()
@@ -199,7 +201,7 @@ class Medium:
         try:
             call()
         except OSError as error:
-            self._sync_failure = error.strerror or str(error)
+            self._sync_failure = error
         finally:
             with self._sync_ended:
                 self._syncs_running.remove(ticket)
@@ -213,4 +215,4 @@ class Medium:
 
     def _check_no_sync_failed(self) -> None:
         if self._sync_failure is not None:
-            raise OSError(errno.EIO, f"written data may have been lost ({self._sync_failure})")
+            raise lost_writes(self._sync_failure)
