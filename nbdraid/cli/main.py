@@ -9,6 +9,7 @@ import typer
 
 from nbdraid.cli.analysis import reliability, sim, verify
 from nbdraid.cli.commands import create, demo, examine, members, scrub, serve, status
+from nbdraid.cli.common.command import Command
 from nbdraid.cli.common.output import examples, say, show_error
 from nbdraid.errors import OperatorError
 
@@ -43,7 +44,7 @@ for _panel, _command, _examples in (
         examples("reliability --level 6 --members 8 --mttf 1e6 --mttr 24"),
     ),
 ):
-    app.command(rich_help_panel=_panel, epilog=_examples)(_command)
+    app.command(rich_help_panel=_panel, epilog=_examples, cls=Command)(_command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,15 +1,16 @@
 """`nbdraid create`, and the options that `serve --create` shares with it."""
 
-import shlex
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from nbdraid.cli.common.output import examples, level_title, say, warn
-from nbdraid.cli.common.sizes import format_size, parse_size
+from nbdraid.cli.common.readings import Readings
+from nbdraid.cli.common.sizes import format_size
 from nbdraid.cli.common.target import run_offline
 from nbdraid.errors import OperatorError
+from nbdraid.service.advice import quoted
 
 if TYPE_CHECKING:
     from nbdraid.service.provision.creation import Created, CreateRequest
@@ -47,15 +48,19 @@ class CreateOptions:
     name: str
 
     def request(
-        self, named: int | None, *, force: bool = False, backup_folder: str | None = None
+        self,
+        named: int | None,
+        readings: Readings,
+        *,
+        force: bool = False,
+        backup_folder: str | None = None,
     ) -> "CreateRequest":
         """`named` counts the members on the command line; it is None for a folder."""
-        from nbdraid.array.metadata.create import Spec
-        from nbdraid.layout.names import parse_level
+        from nbdraid.array.metadata.create import CHUNK_BYTES_MIN, Spec
         from nbdraid.service.provision.creation import CreateRequest
 
-        level, members = parse_level(self.level), self.members
-        size_bytes = None if self.size is None else parse_size(self.size)
+        level, members = level_to_create(self.level), self.members
+        size_bytes = None if self.size is None else readings.array_size(self.size)
         if size_bytes == 0:
             raise _unusable("its size is zero", "give a larger --size")
         if named is not None:
@@ -68,9 +73,29 @@ class CreateOptions:
         if members is None or (named is None and size_bytes is None):
             cause = "a folder of new images needs --members and --size"
             raise _unusable(cause, "add them, as in: --members 4 --size 10G")
-        chunk_bytes = parse_size(self.chunk, "chunk size")
+        chunk_bytes = readings.chunk(self.chunk)
+        if (
+            self.chunk.isdecimal()
+            and chunk_bytes.bit_count() == 1
+            and 4 <= chunk_bytes < CHUNK_BYTES_MIN
+        ):
+            cause = f"--chunk {self.chunk} is {self.chunk} bytes, and the least is 4K"
+            raise _unusable(
+                cause, f"mdadm counts a chunk in KiB; for that, use --chunk {self.chunk}K"
+            )
         spec = Spec(level, members, chunk_bytes, self.layout, self.consistency, self.name)
         return CreateRequest(spec, size_bytes, self.spares, self.preallocate, force, backup_folder)
+
+
+def level_to_create(text: str) -> str:
+    from nbdraid.array.metadata.create import MEMBERS_MIN
+    from nbdraid.layout.names import parse_level
+
+    try:
+        return parse_level(text)
+    except OperatorError as error:
+        error.action = f"use one of: {', '.join(MEMBERS_MIN)}"  # some levels can only be opened
+        raise
 
 
 def create(
@@ -81,12 +106,20 @@ def create(
             help="A folder for new images; or image files, block devices and NBD URIs that exist.",
         ),
     ],
-    level: Annotated[str, typer.Option(metavar="L", help=HELP["level"])],
-    members: Annotated[int | None, typer.Option(metavar="N", help=HELP["members"])] = None,
+    level: Annotated[str, typer.Option("--level", "-l", metavar="L", help=HELP["level"])],
+    members: Annotated[
+        int | None,
+        typer.Option("--members", "--raid-devices", "-n", metavar="N", help=HELP["members"]),
+    ] = None,
     size: Annotated[str | None, typer.Option("--size", metavar="SIZE", help=HELP["size"])] = None,
-    chunk: Annotated[str, typer.Option(metavar="SIZE", help=HELP["chunk"])] = "64K",
+    chunk: Annotated[
+        str, typer.Option("--chunk", "-c", metavar="SIZE", help=HELP["chunk"])
+    ] = "64K",
     layout: Annotated[str, typer.Option(metavar="NAME", help=HELP["layout"])] = "",
-    spares: Annotated[int, typer.Option(metavar="N", min=0, help=HELP["spares"])] = 0,
+    spares: Annotated[
+        int,
+        typer.Option("--spares", "--spare-devices", "-x", metavar="N", min=0, help=HELP["spares"]),
+    ] = 0,
     consistency: Annotated[
         str, typer.Option(metavar="POLICY", help=HELP["consistency"])
     ] = "bitmap",
@@ -106,15 +139,16 @@ def create(
     create_options = CreateOptions(
         level, members, size, chunk, layout, spares, consistency, preallocate, name
     )
-    folder = folder_of(targets)
+    folder, readings = folder_of(targets), Readings()
     request = create_options.request(
-        None if folder else len(targets), force=force, backup_folder=backup_dir
+        None if folder else len(targets), readings, force=force, backup_folder=backup_dir
     )
+    readings.show_warnings()
     if folder:
         created = run_offline(create_in_folder(folder, request, warn))
     else:
         created = run_offline(create_on_members(targets, request, warn))
-    say(*_summary(created, request), f"Serve it with: {shlex.join(['nbdraid', 'serve', *targets])}")
+    say(*_summary(created, request), f"Serve it with: nbdraid serve {quoted(*targets)}")
 
 
 def _summary(created: "Created", request: "CreateRequest") -> list[str]:
@@ -123,6 +157,8 @@ def _summary(created: "Created", request: "CreateRequest") -> list[str]:
         f"Created {level_title(spec.level)} array '{spec.name}' on {spec.members} members: "
         f"{format_size(size_bytes)} ({size_bytes:,} bytes)."
     ]
+    if spec.level not in ("1", "3"):
+        lines.append(f"Its chunks are {format_size(spec.chunk_bytes)}.")
     if request.size_bytes is None:
         lines.append("The size is what the smallest member holds, rounded down to whole chunks.")
     elif request.size_bytes != size_bytes:

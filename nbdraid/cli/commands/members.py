@@ -1,16 +1,17 @@
 """Commands that change the members of a running array: fail, remove, add, replace and inject."""
 
-import shlex
 from enum import StrEnum
 from typing import Annotated, Any
 
 import typer
 
+from nbdraid.cli.common.hints import fill_in
 from nbdraid.cli.common.output import examples, say, warn
 from nbdraid.cli.common.sizes import parse_size
 from nbdraid.cli.common.target import ArrayArgument, Status
 from nbdraid.cli.common.waiting import wait_until
 from nbdraid.errors import OperatorError
+from nbdraid.service.advice import quoted
 from nbdraid.service.control.client import call
 
 EXAMPLES = {
@@ -55,7 +56,7 @@ def fail(
     result = call(array, "fail", slot=slot, force=force)
     say(f"Slot {slot} is {result['state']}. The array is {result['array_state']}.")
     if result["array_state"] == "degraded":
-        say(f"To restore its redundancy, run: nbdraid add {shlex.quote(array)} [MEMBER] --wait")
+        say(fill_in("To restore its redundancy, run: nbdraid add ARRAY [MEMBER] --wait", [array]))
 
 
 def remove(
@@ -159,8 +160,8 @@ def _follow(array: str, joined: dict[str, Any], wait: bool) -> None:
             f"the rebuild onto {path} failed",
             cause=member["reason"] or status["cause"] or f"it is {member['state']}",
             effect=f"the array is {status['state']}",
-            action=f"see: nbdraid status {shlex.quote(array)}",
+            action=f"see: nbdraid status {quoted(array)}",
         )
     say(f"Slot {member['slot']} is rebuilt. The array is {status['state']}.")
     if status["lost"]:
-        warn(f"warning: some sectors are lost; see: nbdraid status {shlex.quote(array)}")
+        warn(f"warning: some sectors are lost; see: nbdraid status {quoted(array)}")

@@ -1,22 +1,20 @@
 """What `serve` is told about arrays that come from elsewhere."""
 
 import os
-import re
 from typing import TYPE_CHECKING, Any
 
-from nbdraid.cli.common.sizes import parse_size
+from nbdraid.cli.common.readings import MIB, Readings
 from nbdraid.errors import OperatorError
 
 if TYPE_CHECKING:
     from nbdraid.array.assembly.manual import Geometry
     from nbdraid.service.recovery.opening import Recovery
 
-SECTOR_BYTES = 512
 _GEOMETRY = ("level", "chunk", "layout")
 
 
 def recovery_from(
-    params: dict[str, Any], targets: list[str], typed: list[str]
+    params: dict[str, Any], targets: list[str], typed: list[str], readings: Readings
 ) -> "tuple[Recovery, list[str]]":
     """`typed` names the options of `--create` that were typed. Returns those that are left."""
     from nbdraid.service.recovery.opening import Recovery
@@ -37,7 +35,7 @@ def recovery_from(
         raise _conflict("--size is for a new array", "state each member's with --member-size")
     if is_manual:
         rest = [name for name in typed if name not in _GEOMETRY]
-        return Recovery(geometry=_geometry(params, typed), overlay=overlay), rest
+        return Recovery(geometry=_geometry(params, targets, typed, readings), overlay=overlay), rest
     is_partly_manual = is_untouched and {"level", "chunk"} & set(typed)
     if params["member_size"] is not None or (is_partly_manual and not params["create"]):
         raise _conflict(
@@ -49,7 +47,9 @@ def recovery_from(
     return Recovery(array, overlay=overlay), typed
 
 
-def _geometry(params: dict[str, Any], typed: list[str]) -> "Geometry":
+def _geometry(
+    params: dict[str, Any], targets: list[str], typed: list[str], readings: Readings
+) -> "Geometry":
     from nbdraid.array.assembly.manual import Geometry
     from nbdraid.layout import parse_level
 
@@ -59,23 +59,34 @@ def _geometry(params: dict[str, Any], typed: list[str]) -> "Geometry":
     if "chunk" not in typed and level not in ("1", "linear"):
         raise _conflict("a stated geometry needs --chunk", "add it; mdadm's default is 512K")
     sizes = params["member_size"]
+    # Sectors or KiB that are read as bytes give a member a 512th of its image, or less.
+    image_bytes = min(
+        (os.path.getsize(path) for path in targets if os.path.isfile(path)), default=0
+    )
     return Geometry(
         level,
-        parse_size(params["chunk"], "chunk") if "chunk" in typed and level != "1" else 0,
+        readings.chunk(params["chunk"]) if "chunk" in typed and level != "1" else 0,
         params["layout"] if "layout" in typed else "",
-        _sizes(params["data_offset"], "data offset"),
-        () if sizes is None else _sizes(sizes, "member size"),
+        _sizes(readings, "--data-offset", params["data_offset"], MIB),
+        ()
+        if sizes is None
+        else _sizes(readings, "--member-size", sizes, max(MIB, image_bytes // 256)),
     )
 
 
-def _sizes(text: str, what: str) -> tuple[int, ...]:
-    """Sizes between commas. `2048s` is in sectors, as mdadm shows them."""
-    return tuple(
-        int(word[:-1]) * SECTOR_BYTES
-        if re.fullmatch("[0-9]{1,15}s", word)
-        else parse_size(word, what)
-        for word in text.split(",")
-    )
+def _sizes(readings: Readings, option: str, text: str, bare_below: int) -> tuple[int, ...]:
+    """Sizes between commas."""
+    words = text.split(",")
+    sizes = {
+        word: readings.size(
+            option,
+            word,
+            bare_below=bare_below,
+            advice=f"mdadm --examine prints sectors; for those, write {option} {word}s",
+        )
+        for word in dict.fromkeys(words)
+    }
+    return tuple(sizes[word] for word in words)
 
 
 def _conflict(cause: str, action: str) -> OperatorError:

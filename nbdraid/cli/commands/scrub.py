@@ -1,16 +1,17 @@
 """`nbdraid scrub` and `nbdraid rate-limit`."""
 
-import shlex
 from typing import Annotated
 
 import typer
 
 from nbdraid.cli.common.output import examples, say, say_json
+from nbdraid.cli.common.readings import Readings
 from nbdraid.cli.common.report import scrub_details, scrub_line
-from nbdraid.cli.common.sizes import format_size, parse_rate
+from nbdraid.cli.common.sizes import format_size
 from nbdraid.cli.common.target import ArrayArgument, Status, live_status
 from nbdraid.cli.common.waiting import wait_until
 from nbdraid.errors import OperatorError
+from nbdraid.service.advice import quoted
 from nbdraid.service.control.client import call
 
 EXAMPLES = {
@@ -51,7 +52,7 @@ def scrub(
     elif wait:
         say(f"Scrub {scrub_line(result)}", *scrub_details(result, array))
     else:
-        say(f"The scrub has started. Follow it with: nbdraid status {shlex.quote(array)} --watch")
+        say(f"The scrub has started. Follow it with: nbdraid status {quoted(array)} --watch")
     if result["cancelled"]:
         raise _unfinished(array, "it was cancelled, by an operator or to make way for a rebuild")
 
@@ -67,7 +68,10 @@ def rate_limit(
     if rate is None:
         limit = live_status(array)["rate_limit"]
     else:
-        limit = call(array, "rate_limit", bytes_per_second=parse_rate(rate))["bytes_per_second"]
+        readings = Readings()
+        limit = readings.rate("the rate", rate)
+        limit = call(array, "rate_limit", bytes_per_second=limit)["bytes_per_second"]
+        readings.show_warnings()
     say(f"Rate limit: {format_size(limit)}/s on each member" if limit else "Rate limit: none")
 
 
@@ -80,5 +84,5 @@ def _unfinished(array: str, cause: str) -> OperatorError:
         "the scrub did not finish",
         cause=cause,
         effect="part of the array was not checked",
-        action=f"see: nbdraid status {shlex.quote(array)}; then scrub again",
+        action=f"see: nbdraid status {quoted(array)}; then scrub again",
     )

@@ -1,20 +1,23 @@
-"""`nbdraid serve`. Every option can also come from the NBDRAID_ variable of its name."""
+"""`nbdraid serve`."""
 
 import os
-import shlex
 import sys
 from contextlib import suppress
-from enum import IntEnum, StrEnum
-from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from enum import IntEnum
+from typing import TYPE_CHECKING
 
 import typer
 
-from nbdraid.cli.commands.create import HELP, CreateOptions
+from nbdraid.cli.commands import serve_options as options
+from nbdraid.cli.commands.create import HELP, CreateOptions, level_to_create
+from nbdraid.cli.commands.existing import differences
 from nbdraid.cli.commands.recovery_options import recovery_from
+from nbdraid.cli.common.command import default_folder
 from nbdraid.cli.common.output import examples, level_title, say
-from nbdraid.cli.common.sizes import format_size, parse_duration, parse_rate
+from nbdraid.cli.common.readings import Readings
+from nbdraid.cli.common.sizes import format_size
 from nbdraid.errors import OperatorError
+from nbdraid.service.advice import quoted
 
 if TYPE_CHECKING:
     from nbdraid.array.array import Array
@@ -28,7 +31,8 @@ EXAMPLES = examples(
     "serve disk*.img --array data --overlay scratch.cow",
     "serve array --bind 0.0.0.0 --tls-cert cert.pem --tls-key key.pem --tls-ca ca.pem",
 )
-LISTEN, RUN, RESCUE, NEW = "Listening", "Running", "Recovery", "With --create"
+PLAUSIBLE_TIMEOUT_SECONDS = 0.1, 900
+PLAUSIBLE_SCRUB_SECONDS = 3600, 2 * 365 * 86400
 
 
 class OptionSource(IntEnum):
@@ -39,120 +43,39 @@ class OptionSource(IntEnum):
     COMMANDLINE = 2
 
 
-class LogLevel(StrEnum):
-    """The values of --log-level."""
-
-    DEBUG = "debug"
-    INFO = "info"
-    WARNING = "warning"
-    ERROR = "error"
-
-
-def _option(panel: str, name: str, metavar: str | None, text: str, **limits: Any) -> Any:
-    variable = "NBDRAID_" + name.partition("/")[0].upper().replace("-", "_")
-    return typer.Option(
-        f"--{name}", metavar=metavar, help=text, envvar=variable, rich_help_panel=panel, **limits
-    )
-
-
-Text = str | None
-Targets = Annotated[
-    list[str] | None,
-    typer.Argument(
-        metavar="DIR | MEMBER...",
-        help="A folder of members; or image files, block devices and NBD URIs. "
-        "Default: the folder in NBDRAID_DIR.",
-    ),
-]
-Socket = Annotated[Text, _option(LISTEN, "socket", "PATH", "Serve on a Unix socket, not on TCP.")]
-Port = Annotated[int, _option(LISTEN, "port", "N", "TCP port; 0 picks one.", min=0, max=65535)]
-Bind = Annotated[str, _option(LISTEN, "bind", "ADDRESS", "Address to listen on.")]
-Control = Annotated[Text, _option(LISTEN, "control", "PATH", "Default: DIR/control.sock.")]
-MetricsPort = Annotated[
-    int | None, _option(LISTEN, "metrics-port", "N", "Serve Prometheus metrics.", min=0, max=65535)
-]
-MetricsBind = Annotated[str, _option(LISTEN, "metrics-bind", "ADDRESS", "Address for metrics.")]
-TlsCert = Annotated[Text, _option(LISTEN, "tls-cert", "FILE", "Require TLS with this certificate.")]
-TlsKey = Annotated[Text, _option(LISTEN, "tls-key", "FILE", "The certificate's private key.")]
-TlsCa = Annotated[Text, _option(LISTEN, "tls-ca", "FILE", "Require clients that this CA signed.")]
-ReadOnly = Annotated[bool, _option(RUN, "read-only", None, "Write nothing to or beside a member.")]
-Force = Annotated[bool, _option(RUN, "force", None, "Start even if data cannot be vouched for.")]
-Timeout = Annotated[
-    str, _option(RUN, "member-timeout", "SECONDS", "Fail a member that takes longer.")
-]
-RateLimit = Annotated[
-    str, _option(RUN, "rate-limit", "SIZE", "Cap rebuilds and scrubs, per second and member.")
-]
-Interval = Annotated[Text, _option(RUN, "scrub-interval", "TIME", "Scrub this often, such as 30d.")]
-NoReadAhead = Annotated[bool, _option(RUN, "no-read-ahead", None, "Do not prefetch from URIs.")]
-Logging = Annotated[
-    LogLevel,
-    _option(RUN, "log-level", "LEVEL", "debug, info, warning or error.", case_sensitive=False),
-]
-Create = Annotated[bool, _option(RUN, "create", None, "Make the array first, if there is none.")]
-Choice = Annotated[
-    Text, _option(RESCUE, "array", "NAME|UUID", "Which array, if there are several.")
-]
-OverlayFile = Annotated[
-    Text, _option(RESCUE, "overlay", "FILE", "Keep writes in this file, and members read-only.")
-]
-DataOffset = Annotated[
-    Text,
-    _option(
-        RESCUE,
-        "data-offset",
-        "SIZE[,...]",
-        "Ignore superblocks: data starts here on each member. Give --level, --chunk and --layout, "
-        "and the members in slot order, with 'missing' for an empty slot.",
-    ),
-]
-MemberSize = Annotated[
-    Text, _option(RESCUE, "member-size", "SIZE[,...]", "With --data-offset: data on each member.")
-]
-Level = Annotated[str, _option(NEW, "level", "L", HELP["level"])]
-Members = Annotated[int | None, _option(NEW, "members", "N", HELP["members"] + " Default: 4.")]
-Size = Annotated[Text, _option(NEW, "size", "SIZE", HELP["size"] + " Default: 1G.")]
-Chunk = Annotated[str, _option(NEW, "chunk", "SIZE", HELP["chunk"])]
-LayoutName = Annotated[str, _option(NEW, "layout", "NAME", HELP["layout"])]
-Spares = Annotated[int, _option(NEW, "spares", "N", HELP["spares"], min=0)]
-Consistency = Annotated[str, _option(NEW, "consistency", "POLICY", HELP["consistency"])]
-Preallocate = Annotated[bool, _option(NEW, "preallocate", None, HELP["preallocate"])]
-Name = Annotated[str, _option(NEW, "name", "NAME", HELP["name"])]
-
-
 def serve(
     context: typer.Context,
-    targets: Targets = None,
-    socket: Socket = None,
-    port: Port = 10809,
-    bind: Bind = "127.0.0.1",
-    control: Control = None,
-    metrics_port: MetricsPort = None,
-    metrics_bind: MetricsBind = "127.0.0.1",
-    tls_cert: TlsCert = None,
-    tls_key: TlsKey = None,
-    tls_ca: TlsCa = None,
-    create: Create = False,
-    read_only: ReadOnly = False,
-    force: Force = False,
-    member_timeout: Timeout = "10",
-    rate_limit: RateLimit = "none",
-    scrub_interval: Interval = None,
-    no_read_ahead: NoReadAhead = False,
-    log_level: Logging = LogLevel.INFO,
-    array: Choice = None,
-    overlay: OverlayFile = None,
-    data_offset: DataOffset = None,
-    member_size: MemberSize = None,
-    level: Level = "5",
-    members: Members = None,
-    size: Size = None,
-    chunk: Chunk = "64K",
-    layout: LayoutName = "",
-    spares: Spares = 0,
-    consistency: Consistency = "bitmap",
-    preallocate: Preallocate = False,
-    name: Name = "nbdraid",
+    targets: options.Targets = None,
+    socket: options.Socket = None,
+    port: options.Port = 10809,
+    bind: options.Bind = "127.0.0.1",
+    control: options.Control = None,
+    metrics_port: options.MetricsPort = None,
+    metrics_bind: options.MetricsBind = "127.0.0.1",
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
+    tls_ca: options.TlsCa = None,
+    create: options.Create = False,
+    read_only: options.ReadOnly = False,
+    force: options.Force = False,
+    member_timeout: options.Timeout = "10",
+    rate_limit: options.RateLimit = "none",
+    scrub_interval: options.Interval = None,
+    no_read_ahead: options.NoReadAhead = False,
+    log_level: options.Logging = options.LogLevel.INFO,
+    array: options.Choice = None,
+    overlay: options.OverlayFile = None,
+    data_offset: options.DataOffset = None,
+    member_size: options.MemberSize = None,
+    level: options.Level = "5",
+    members: options.Members = None,
+    size: options.Size = None,
+    chunk: options.Chunk = "64K",
+    layout: options.LayoutName = "",
+    spares: options.Spares = 0,
+    consistency: options.Consistency = "bitmap",
+    preallocate: options.Preallocate = False,
+    name: options.Name = "nbdraid",
 ) -> None:
     """Serve an array over NBD, until SIGTERM or Ctrl-C."""
     from nbdraid.array.assembly.assemble import Options
@@ -165,17 +88,25 @@ def serve(
     )
     read_only = read_only or overlay is not None
     typed = [name for name in HELP if _source_of(context, name) is OptionSource.COMMANDLINE]
-    recovery, typed = recovery_from(context.params, targets, typed)
+    readings = Readings()
+    recovery, typed = recovery_from(context.params, targets, typed, readings)
+    if not create and not recovery.geometry and len(targets) > 1:  # superblocks give the slots
+        targets = [name for name in targets if name != "missing" or os.path.lexists(name)]
     _refuse_conflicts(context, typed, create=create, read_only=read_only)
+    timeout_seconds = readings.duration(
+        "--member-timeout", member_timeout, PLAUSIBLE_TIMEOUT_SECONDS
+    )
     settings = Settings(
         targets=targets,
         options=Options(
             read_only=read_only,
             force=force,
-            member_timeout_seconds=max(parse_duration(member_timeout, "member timeout"), 0.01),
-            rate_limit_bytes=parse_rate(rate_limit),
+            member_timeout_seconds=max(timeout_seconds, 0.01),
+            rate_limit_bytes=readings.rate("--rate-limit", rate_limit),
         ),
-        create=_create_request(create_options, targets) if create and not read_only else None,
+        create=_create_request(create_options, targets, readings)
+        if create and not read_only
+        else None,
         recovery=recovery,
         socket=None if _source_of(context, "port") > _source_of(context, "socket") else socket,
         bind=bind,
@@ -186,16 +117,28 @@ def serve(
         tls_cert=tls_cert,
         tls_key=tls_key,
         tls_ca=tls_ca,
-        scrub_interval_seconds=parse_duration(scrub_interval) if scrub_interval else None,
+        scrub_interval_seconds=readings.duration(
+            "--scrub-interval", scrub_interval, PLAUSIBLE_SCRUB_SECONDS
+        )
+        if scrub_interval
+        else None,
         read_ahead=not no_read_ahead,
     )
     logs.configure(log_level.value)
-    if not server.run(settings, partial(_announce, overlay=overlay)):
+    given = [name for name in context.params if _source_of(context, name)]
+    readings.log(given)
+
+    def on_ready(array: "Array", endpoints: "Endpoints") -> None:
+        if settings.create:
+            _warn_of_differences(settings.create, given, array, endpoints)
+        _announce(array, endpoints, overlay)
+
+    if not server.run(settings, on_ready):
         raise typer.Exit(1)
 
 
 def _folder_from_environment() -> list[str]:
-    if folder := os.environ.get("NBDRAID_DIR"):
+    if folder := default_folder():
         return [folder]
     raise OperatorError(
         "there is nothing to serve",
@@ -227,19 +170,32 @@ def _refuse_conflicts(
     raise OperatorError("cannot serve with these options", cause=cause, action=action)
 
 
-def _create_request(create_options: CreateOptions, targets: list[str]) -> "CreateRequest":
+def _create_request(
+    create_options: CreateOptions, targets: list[str], readings: Readings
+) -> "CreateRequest":
     """Never forced: here --force is about starting an array, and must not destroy one."""
     from dataclasses import replace
 
-    from nbdraid.layout.names import parse_level
     from nbdraid.service.members.sources import folder_of
 
     if folder_of(targets) is None:
-        return create_options.request(len(targets))
+        return create_options.request(len(targets), readings)
     members = create_options.members
-    if members is None and parse_level(create_options.level) != "sspiral":
+    if members is None and level_to_create(create_options.level) != "sspiral":
         members = 4
-    return replace(create_options, members=members, size=create_options.size or "1G").request(None)
+    return replace(create_options, members=members, size=create_options.size or "1G").request(
+        None, readings
+    )
+
+
+def _warn_of_differences(
+    request: "CreateRequest", given: list[str], array: "Array", endpoints: "Endpoints"
+) -> None:
+    import structlog
+
+    control = os.path.abspath(endpoints.controls[0].path)
+    for difference in differences(request, given, array.status(), control):
+        structlog.get_logger().warning(difference.summary, action=difference.action)
 
 
 def _announce(array: "Array", endpoints: "Endpoints", overlay: str | None) -> None:
@@ -254,7 +210,7 @@ def _announce(array: "Array", endpoints: "Endpoints", overlay: str | None) -> No
         f"Serving '{array.name}': {', '.join(facts)}",
         f"  URI:     {endpoints.uri}",
         f"  Attach:  {endpoints.attach_command}",
-        f"  Status:  {shlex.join(['nbdraid', 'status', control])}",
+        f"  Status:  nbdraid status {quoted(control)}",
     ]
     if endpoints.metrics:
         lines.append(f"  Metrics: {endpoints.metrics.url}")

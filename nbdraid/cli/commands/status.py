@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from nbdraid.cli.common.hints import fill_in
 from nbdraid.cli.common.output import examples, say, say_json, show_error
 from nbdraid.cli.common.report import status_lines
 from nbdraid.cli.common.target import ArrayArgument, fetch_status, live_status
@@ -42,6 +43,7 @@ def status(
     try:
         found = live_status(array) if check else fetch_status(array)
     except OperatorError as error:
+        error.action = fill_in(error.action, [array])
         show_error(error)
         raise typer.Exit(_CHECK_FAILED if check else 1) from None
     if as_json:

@@ -1,11 +1,12 @@
 """A status as lines of text: what happened, whether service continues, and what to type."""
 
-import shlex
 import time
 from typing import Any
 
+from nbdraid.cli.common.hints import fill_in
 from nbdraid.cli.common.output import level_title, table
 from nbdraid.cli.common.sizes import format_duration, format_size
+from nbdraid.service.advice import quoted
 
 Facts = dict[str, Any]
 
@@ -71,7 +72,7 @@ def scrub_details(scrub: Facts, array: str) -> list[str]:
             "That data may itself be wrong: check the files at those offsets."
         )
     elif scrub["mismatches"] and not scrub["repair"]:
-        lines.append(f"To repair, run: nbdraid scrub {shlex.quote(array)} --repair --wait")
+        lines.append(f"To repair, run: nbdraid scrub {quoted(array)} --repair --wait")
     return ["The scrub found:", *lines] if lines else []
 
 
@@ -94,16 +95,17 @@ def _fields(status: Facts, array: str) -> list[tuple[str, str | None]]:
         f"consistency {status['consistency']}",
         status["read_only"] and "read-only",
     ]
-    state, consequence, quoted = status["state"], status["consequence"], shlex.quote(array)
-    action = status["action"] and status["action"].replace("ARRAY", quoted)
+    state, consequence, action = status["state"], status["consequence"], status["action"]
     if not status["serving"]:
         state += " (not being served; this is what the members record)"
         consequence = consequence and f"once it is served, {consequence.replace('being ', '')}"
         if status["state"] == "failed" or status["at_risk"]:
             action = "bring back the missing members; or see what is left with: "
-            action += f"nbdraid serve {quoted} --read-only --force"
+            action += "nbdraid serve ARRAY --read-only --force"
         else:
-            action = f"nbdraid serve {quoted}" + (f"; then: {action}" if action else "")
+            action = "nbdraid serve ARRAY" + (f"; then: {action}" if action else "")
+    paths = [member["path"] for member in status["members"] if member["path"]]
+    action = action and fill_in(action, [array], paths)
     limit, is_slow = status.get("rate_limit"), status["parity_backend"] == "python"
     return [
         ("array", f"{status['name']} ({status['uuid']})"),

@@ -14,7 +14,10 @@ Status = dict[str, Any]
 STATUS_SECONDS = 10
 
 ArrayArgument = Annotated[
-    str, typer.Argument(metavar="ARRAY", help="The array's folder, or its control socket.")
+    str,
+    typer.Argument(
+        metavar="ARRAY", help="The array's folder, or its control socket. Default: NBDRAID_DIR."
+    ),
 ]
 
 

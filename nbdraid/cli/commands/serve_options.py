@@ -1,0 +1,105 @@
+"""The options of `nbdraid serve`. Each can also come from the NBDRAID_ variable of its name."""
+
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+from nbdraid.cli.commands.create import HELP
+
+LISTEN, RUN, RESCUE, NEW = "Listening", "Running", "Recovery", "With --create"
+
+
+class LogLevel(StrEnum):
+    """The values of --log-level."""
+
+    DEBUG = "debug"
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+def _option(
+    panel: str, name: str, metavar: str | None, text: str, *aliases: str, **limits: Any
+) -> Any:
+    variable = "NBDRAID_" + name.partition("/")[0].upper().replace("-", "_")
+    return typer.Option(
+        f"--{name}",
+        *aliases,
+        metavar=metavar,
+        help=text,
+        envvar=variable,
+        rich_help_panel=panel,
+        **limits,
+    )
+
+
+Text = str | None
+Targets = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="DIR | MEMBER...",
+        help="A folder of members; or image files, block devices and NBD URIs. "
+        "Default: the folder in NBDRAID_DIR.",
+    ),
+]
+Socket = Annotated[Text, _option(LISTEN, "socket", "PATH", "Serve on a Unix socket, not on TCP.")]
+Port = Annotated[int, _option(LISTEN, "port", "N", "TCP port; 0 picks one.", min=0, max=65535)]
+Bind = Annotated[str, _option(LISTEN, "bind", "ADDRESS", "Address to listen on.")]
+Control = Annotated[Text, _option(LISTEN, "control", "PATH", "Default: DIR/control.sock.")]
+MetricsPort = Annotated[
+    int | None, _option(LISTEN, "metrics-port", "N", "Serve Prometheus metrics.", min=0, max=65535)
+]
+MetricsBind = Annotated[str, _option(LISTEN, "metrics-bind", "ADDRESS", "Address for metrics.")]
+TlsCert = Annotated[Text, _option(LISTEN, "tls-cert", "FILE", "Require TLS with this certificate.")]
+TlsKey = Annotated[Text, _option(LISTEN, "tls-key", "FILE", "The certificate's private key.")]
+TlsCa = Annotated[Text, _option(LISTEN, "tls-ca", "FILE", "Require clients that this CA signed.")]
+ReadOnly = Annotated[bool, _option(RUN, "read-only", None, "Write nothing to or beside a member.")]
+Force = Annotated[bool, _option(RUN, "force", None, "Start even if data cannot be vouched for.")]
+Timeout = Annotated[
+    str, _option(RUN, "member-timeout", "SECONDS", "Fail a member that takes longer.")
+]
+RateLimit = Annotated[
+    str, _option(RUN, "rate-limit", "SIZE", "Cap rebuilds and scrubs, per second and member.")
+]
+Interval = Annotated[
+    Text, _option(RUN, "scrub-interval", "TIME", "Scrub this often, such as 30d or 1mo.")
+]
+NoReadAhead = Annotated[bool, _option(RUN, "no-read-ahead", None, "Do not prefetch from URIs.")]
+Logging = Annotated[
+    LogLevel,
+    _option(RUN, "log-level", "LEVEL", "debug, info, warning or error.", case_sensitive=False),
+]
+Create = Annotated[bool, _option(RUN, "create", None, "Make the array first, if there is none.")]
+Choice = Annotated[
+    Text, _option(RESCUE, "array", "NAME|UUID", "Which array, if there are several.")
+]
+OverlayFile = Annotated[
+    Text, _option(RESCUE, "overlay", "FILE", "Keep writes in this file, and members read-only.")
+]
+DataOffset = Annotated[
+    Text,
+    _option(
+        RESCUE,
+        "data-offset",
+        "SIZE[,...]",
+        "Ignore superblocks: data starts here on each member, in bytes or, as 2048s, in sectors. "
+        "Give --level, --chunk and --layout, "
+        "and the members in slot order, with 'missing' for an empty slot.",
+    ),
+]
+MemberSize = Annotated[
+    Text, _option(RESCUE, "member-size", "SIZE[,...]", "With --data-offset: data on each member.")
+]
+Level = Annotated[str, _option(NEW, "level", "L", HELP["level"], "-l")]
+Members = Annotated[
+    int | None,
+    _option(NEW, "members", "N", HELP["members"] + " Default: 4.", "--raid-devices", "-n"),
+]
+Size = Annotated[Text, _option(NEW, "size", "SIZE", HELP["size"] + " Default: 1G.")]
+Chunk = Annotated[str, _option(NEW, "chunk", "SIZE", HELP["chunk"], "-c")]
+LayoutName = Annotated[str, _option(NEW, "layout", "NAME", HELP["layout"])]
+Spares = Annotated[int, _option(NEW, "spares", "N", HELP["spares"], "--spare-devices", "-x", min=0)]
+Consistency = Annotated[str, _option(NEW, "consistency", "POLICY", HELP["consistency"])]
+Preallocate = Annotated[bool, _option(NEW, "preallocate", None, HELP["preallocate"])]
+Name = Annotated[str, _option(NEW, "name", "NAME", HELP["name"])]
