@@ -1,6 +1,7 @@
 """Where the sockets lie, and how they are claimed.
 
-Invariant: only a socket is ever unlinked, and only our own or one that nothing listens on.
+Invariant: only a socket is ever unlinked, and only our own or one that nothing listens on; or the
+empty file that our own failed `bind` has just left.
 """
 
 import errno
@@ -12,9 +13,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from nbdraid.errors import OperatorError
+from nbdraid.service.advice import access_advice, quoted
 
 PATH_BYTES_MAX = 107
 CONTROL_NAME = "control.sock"
+READERS_MAX = 64
 _UNCHANGED = "nothing was changed"
 
 
@@ -37,6 +40,51 @@ def runtime_path(targets: Sequence[str]) -> str:
         cause=f"{' and '.join(_places())} cannot be made, or can be entered by other users",
         action="name a path with --control",
     )
+
+
+def runtime_sockets() -> list[str]:
+    """The control sockets in this user's private folders. Some may be stale."""
+    places = filter(_is_ours, _places())
+    paths = (os.path.join(place, name) for place in places for name in sorted(os.listdir(place)))
+    return [path for path in paths if path.endswith(".sock")]
+
+
+def default_control(folder: str | None, names: Sequence[str], *, read_only: bool) -> "UnixEndpoint":
+    """The control socket of a server with no --control. `names` are what it serves."""
+    if read_only:
+        # Readers may share members, so each takes the first name that is free.
+        paths = (runtime_path([*names, *[""] * number]) for number in range(READERS_MAX))
+        if free := next((path for path in paths if not is_live(path)), None):
+            return UnixEndpoint(free, "--control")
+    for path in control_paths(folder) if folder else [runtime_path(names)]:
+        if _is_listening(path):
+            raise OperatorError(
+                f"{folder or 'that set of members'} is in use",
+                cause="another nbdraid server is already serving it",
+                effect=_UNCHANGED,
+                action="use that server, or stop it first. "
+                f"See it with: nbdraid status {quoted(folder or path)}",
+            )
+    if folder:
+        if _is_denied(folder):
+            raise OperatorError(
+                f"cannot serve {folder}",
+                cause="this user may not write in that folder",
+                effect=_UNCHANGED,
+                action=access_advice(folder),
+            )
+        with suppress(OperatorError):  # FAT, exFAT and many network filesystems have no sockets
+            return UnixEndpoint(os.path.join(folder, CONTROL_NAME), "--control")
+    return UnixEndpoint(runtime_path(names), "--control")
+
+
+def _is_listening(path: str) -> bool:
+    return os.access(path, os.W_OK) and is_live(path)
+
+
+def _is_denied(folder: str) -> bool:
+    """For lack of permission, and not because the filesystem is read-only."""
+    return not os.access(folder, os.W_OK | os.X_OK) and not os.statvfs(folder).f_flag & os.ST_RDONLY
 
 
 def _places() -> list[str]:
@@ -125,10 +173,7 @@ class UnixEndpoint:
         try:
             self._clear_stale()
             os.fchmod(sock.fileno(), 0o600)  # the file is born with this mode
-            with short_name(self.path) as name:
-                sock.bind(name)
-            os.chmod(self.path, 0o600)
-            self._bound = os.lstat(self.path)
+            self._make_file(sock)
         except OSError as error:
             sock.close()
             raise OperatorError(
@@ -138,6 +183,19 @@ class UnixEndpoint:
                 action=f"put that right, or name another path with {self._option}",
             ) from None
         return sock
+
+    def _make_file(self, sock: socket.socket) -> None:
+        try:
+            with short_name(self.path) as name:
+                sock.bind(name)
+            os.chmod(self.path, 0o600)
+            self._bound = os.lstat(self.path)
+        except OSError as error:
+            # exFAT under FUSE makes a plain file, which the kernel then rejects.
+            with suppress(OSError):
+                if error.errno != errno.EADDRINUSE and not os.lstat(self.path).st_size:
+                    os.unlink(self.path)
+            raise
 
     def _clear_stale(self) -> None:
         if not os.path.lexists(self.path):

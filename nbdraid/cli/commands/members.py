@@ -7,7 +7,8 @@ import typer
 
 from nbdraid.cli.common.hints import fill_in
 from nbdraid.cli.common.output import examples, say, warn
-from nbdraid.cli.common.sizes import parse_size
+from nbdraid.cli.common.readings import Readings
+from nbdraid.cli.common.sizes import parse_duration
 from nbdraid.cli.common.target import ArrayArgument, Status
 from nbdraid.cli.common.waiting import wait_until
 from nbdraid.errors import OperatorError
@@ -26,9 +27,16 @@ EXAMPLES = {
     ),
 }
 
-Slot = Annotated[int, typer.Argument(metavar="SLOT", min=0, help="The slot, counted from 0.")]
+Slot = Annotated[
+    str,
+    typer.Argument(metavar="SLOT", help="The slot, counted from 0; or its member's path or URI."),
+]
 Newcomer = Annotated[
-    str | None, typer.Argument(metavar="MEMBER", help="An image file, block device or NBD URI.")
+    str | None,
+    typer.Argument(
+        metavar="MEMBER",
+        help="An image file, which is made if it is new; a block device; or an NBD URI.",
+    ),
 ]
 Wait = Annotated[bool, typer.Option("--wait", help="Show progress until the member is in service.")]
 Overwrite = Annotated[bool, typer.Option("--force", help="Overwrite whatever MEMBER holds.")]
@@ -53,8 +61,8 @@ def fail(
     force: Annotated[bool, typer.Option("--force", help="Even if that loses data.")] = False,
 ) -> None:
     """Take a member out of service. A spare, if there is one, takes over."""
-    result = call(array, "fail", slot=slot, force=force)
-    say(f"Slot {slot} is {result['state']}. The array is {result['array_state']}.")
+    result = call(array, "fail", slot=_slot(slot), force=force)
+    say(f"Slot {result['slot']} is {result['state']}. The array is {result['array_state']}.")
     if result["array_state"] == "degraded":
         say(fill_in("To restore its redundancy, run: nbdraid add ARRAY [MEMBER] --wait", [array]))
 
@@ -66,10 +74,12 @@ def remove(
     ],
 ) -> None:
     """Let go of a failed member or a spare. Its image is not deleted."""
-    if slot.isdecimal() and len(slot) < 10:
-        result = call(array, "remove", slot=int(slot))
-    else:
-        result = call(array, "remove", member=_absolute(slot))
+    which = _slot(slot)
+    result = (
+        call(array, "remove", slot=which)
+        if isinstance(which, int)
+        else call(array, "remove", member=which)
+    )
     say(f"Removed {result['path']}. It can now be unplugged or deleted.")
 
 
@@ -95,7 +105,9 @@ def replace(
 ) -> None:
     """Copy a slot while its old member still serves: to MEMBER, a spare or a new image."""
     name = _absolute(member)
-    joined = call(array, "replace", slot=slot, member=name, force=force, preallocate=preallocate)
+    joined = call(
+        array, "replace", slot=_slot(slot), member=name, force=force, preallocate=preallocate
+    )
     _follow(array, joined, wait)
     if wait and joined["replaces"] not in (None, joined["path"]):
         say(f"{joined['replaces']} is no longer used.")
@@ -112,21 +124,39 @@ def inject(
         str | None, typer.Option(metavar="SIZE", help="Default: to the end; for corrupt, 4K.")
     ] = None,
     ms: Annotated[
-        float | None, typer.Option(metavar="N", min=0, help="Milliseconds, for delay.")
+        str | None, typer.Option(metavar="N", help="For delay: milliseconds, or a time such as 2s.")
     ] = None,
 ) -> None:
     """Make a member misbehave, to rehearse a failure. corrupt really changes its bytes."""
-    call(
+    readings = Readings()
+    result = call(
         array,
         "inject",
-        slot=slot,
+        slot=_slot(slot),
         kind=kind.value,
-        offset=parse_size(offset, "offset"),
-        length=None if length is None else parse_size(length, "length"),
-        ms=ms,
+        offset=readings.size("--offset", offset),
+        length=None if length is None else readings.size("--length", length),
+        ms=None if ms is None else _milliseconds(ms),
     )
-    is_clear = kind is Fault.CLEAR
-    say(f"Cleared the faults of slot {slot}." if is_clear else f"Injected {kind} into slot {slot}.")
+    if kind is Fault.CLEAR:
+        say(f"Cleared the faults of slot {result['slot']}.")
+        return
+    say(f"Injected {kind} into slot {result['slot']}.")
+    if offset != "0" or length is not None:
+        say(*(f"  {echo}" for _, echo in readings.echoes))
+
+
+def _milliseconds(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return parse_duration(text, "delay") * 1000
+
+
+def _slot(text: str) -> int | str | None:
+    if text.strip().removeprefix("+").isdecimal() and len(text) < 19:
+        return int(text)
+    return _absolute(text)
 
 
 def _absolute(member: str | None) -> str | None:

@@ -9,10 +9,11 @@ from typing import Annotated
 import typer
 
 from nbdraid.cli.common.hints import fill_in
-from nbdraid.cli.common.output import examples, say, say_json, show_error
+from nbdraid.cli.common.output import examples, say, say_json, show_error, warn
 from nbdraid.cli.common.report import status_lines
 from nbdraid.cli.common.target import ArrayArgument, fetch_status, live_status
 from nbdraid.errors import OperatorError
+from nbdraid.service.control.client import is_member_name, server_of_member
 
 EXAMPLES = examples("status array", "status array --watch", "status array --check || echo trouble")
 WATCH_SECONDS = 1
@@ -36,6 +37,9 @@ def status(
     """Show an array's state, and what to do about it. A folder need not be served."""
     if watch and check:
         raise typer.BadParameter("--watch never ends, so it cannot go with --check")
+    if is_member_name(array) and (server := server_of_member(array)):
+        warn(f"{array} is a member of the array that is served at {server}")
+        array = server
     if watch:
         with suppress(KeyboardInterrupt):
             _watch(array, as_json)

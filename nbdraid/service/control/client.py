@@ -3,12 +3,16 @@
 import json
 import os
 import socket
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from nbdraid.errors import OperatorError
-from nbdraid.service.sockets import control_paths, short_name
+from nbdraid.service.advice import quoted
+from nbdraid.service.sockets import control_paths, runtime_sockets, short_name
 
 _REPLY_BYTES_MAX = 64 << 20
+_SEARCH_SECONDS = 2  # for each server that is asked about a member
 
 
 class NotServedError(OperatorError):
@@ -52,6 +56,8 @@ def call(array: str, method: str, *, timeout_seconds: float | None = None, **par
 
 def _connect(array: str, timeout_seconds: float | None) -> socket.socket:
     is_folder = os.path.isdir(array)
+    if is_member_name(array):
+        raise _not_served(array)
     for path in control_paths(array) if is_folder else [array]:
         sock = socket.socket(socket.AF_UNIX)
         sock.settimeout(timeout_seconds)
@@ -67,13 +73,49 @@ def _connect(array: str, timeout_seconds: float | None) -> socket.socket:
                     cause=error.strerror or str(error),
                     action="check the path, and run as the user who runs the server",
                 ) from None
-    cause = "no server is listening on its control socket"
-    if not os.path.exists(array):
-        cause = "there is no such folder or control socket"
-    elif os.path.isfile(array):
-        cause = "it is a file, and not an array's folder or a control socket"
-    raise NotServedError(
+    raise _not_served(array)
+
+
+def is_member_name(name: str) -> bool:
+    return "://" in name or os.path.isfile(name) or Path(name).is_block_device()
+
+
+def server_of_member(member: str) -> str | None:
+    """The folder or control socket of this user's server that has the member."""
+    from nbdraid.service.members.names import canonical_name
+
+    name = canonical_name(member)
+    folders = [os.path.dirname(path) or "." for path in (member, name) if "://" not in path]
+    for array in (*folders, *runtime_sockets()):
+        with suppress(OperatorError):
+            status = call(array, "status", timeout_seconds=_SEARCH_SECONDS)
+            paths = [each["path"] or "" for each in (*status["members"], *status["left_out"])]
+            if any(path == name or path.startswith(f"{name}:p") for path in paths):
+                return array
+    return None
+
+
+def _not_served(array: str) -> NotServedError:
+    summary, other = (
         f"{array} is not being served",
-        cause=cause,
-        action="start it with: nbdraid serve; or name the control socket that the server printed",
+        "name the control socket that the server printed",
     )
+    if os.path.isdir(array):
+        cause = "no server is listening on its control socket"
+        action = f"start it with: nbdraid serve {quoted(array)}; or {other}"
+    elif is_member_name(array):
+        summary, cause = (
+            f"{array} is not an array",
+            "it is a file or a disk, and not an array's folder or a control socket",
+        )
+        action = f"name the array's folder, or {other}. "
+        action += f"See what it holds with: nbdraid examine {quoted(array)}"
+        if server := server_of_member(array):
+            cause = f"it is a member of the array that is served at {server}"
+            action = f"name that in its place, as in: nbdraid status {quoted(server)}"
+    elif os.path.exists(array):
+        cause, action = "no server is listening on that control socket", "start its server again"
+    else:
+        cause = "there is no such folder or control socket"
+        action = f"check the path, and that the server is running; or {other}"
+    return NotServedError(summary, cause=cause, action=action)

@@ -143,6 +143,7 @@ class Param:
 
     kind: type
     required: bool = False
+    takes_name: bool = False  # a member's absolute path or URI will do as well
 
 
 _EXPECTED = {
@@ -163,9 +164,18 @@ def check_params(call: Call, wanted: Mapping[str, Param]) -> dict[str, Any] | Fa
         return Failure(INVALID_PARAMS, text, call.id)
     given = {name: value for name, value in given.items() if value is not None}
     for name, param in wanted.items():
-        if (param.required or name in given) and not _fits(given.get(name), param.kind):
-            return Failure(INVALID_PARAMS, f"{name} must be {_EXPECTED[param.kind]}", call.id)
+        value = given.get(name)
+        if param.takes_name and _fits(value, str) and _is_name(str(value)):
+            continue
+        if (param.required or name in given) and not _fits(value, param.kind):
+            other = ", or a member's absolute path or URI" if param.takes_name else ""
+            text = f"{name} must be {_EXPECTED[param.kind]}{other}"
+            return Failure(INVALID_PARAMS, text, call.id)
     return given
+
+
+def _is_name(text: str) -> bool:
+    return text.startswith("/") or "://" in text
 
 
 def _fits(value: Any, kind: type) -> bool:

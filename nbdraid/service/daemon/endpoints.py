@@ -73,11 +73,8 @@ class Endpoints:
 def _controls(settings: Settings, folder: str | None) -> list[UnixEndpoint]:
     """The control socket. With --control, also a second one that `status DIR` can find."""
     if settings.control is None:
-        if folder and not settings.options.read_only:
-            path = os.path.join(folder, sockets.CONTROL_NAME)
-        else:
-            path = sockets.runtime_path([canonical_name(target) for target in settings.targets])
-        return [UnixEndpoint(path, "--control")]
+        names = [canonical_name(target) for target in settings.targets]
+        return [sockets.default_control(folder, names, read_only=settings.options.read_only)]
     sockets.refuse_long(settings.control, "--control")
     controls = [UnixEndpoint(settings.control, "--control")]
     if folder and os.path.realpath(settings.control) not in sockets.control_paths(folder):

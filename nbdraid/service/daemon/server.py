@@ -40,11 +40,11 @@ Announce = Callable[[Array, Endpoints], None]
 
 def run(settings: Settings, announce: Announce) -> bool:
     """Serve until a signal comes. Returns whether the array was left clean."""
-    host.become_io_flusher()
-    return uvloop.run(_run(settings, announce))
+    flusher_refusal = host.become_io_flusher()
+    return uvloop.run(_run(settings, announce, flusher_refusal))
 
 
-async def _run(settings: Settings, announce: Announce) -> bool:
+async def _run(settings: Settings, announce: Announce, flusher_refusal: str | None) -> bool:
     stop, folder = stop_on_signals(), sources.folder_of(settings.targets)
     with ExitStack() as undo:
         if folder and settings.create:
@@ -57,6 +57,11 @@ async def _run(settings: Settings, announce: Announce) -> bool:
         reconnector = Reconnector(array, owner, settings.access)
         server = Server(overlay or array, tls=endpoints.tls)
         control = ControlServer(Operations(array, folder, settings.access, reconnector).methods())
+        if flusher_refusal and (overlay or not array.read_only):  # a reader has no dirty pages
+            warning = host.warn_once_attached(
+                flusher_refusal, lambda: array.size_bytes, lambda: server.connections > 0
+            )
+            undo.callback(asyncio.create_task(warning).cancel)
         try:
             if not stop.is_set():
                 await _listen(endpoints, array, server, control)

@@ -1,5 +1,6 @@
 """The folder of an array: making it, naming its images, and linking members that lie elsewhere."""
 
+import errno
 import itertools
 import os
 from collections.abc import Iterator
@@ -7,6 +8,8 @@ from contextlib import contextmanager, suppress
 
 from nbdraid.disk.local.file import sync_folder
 from nbdraid.errors import OperatorError
+from nbdraid.nbd.uri import is_uri
+from nbdraid.service.advice import quoted
 from nbdraid.service.members.names import canonical_name
 
 
@@ -20,13 +23,13 @@ def private_folder(folder: str) -> Iterator[None]:
     try:
         try:
             os.makedirs(folder, 0o700, exist_ok=True)
-            for path in missing:
-                sync_folder(os.path.dirname(path))
+            for made in missing:
+                sync_folder(os.path.dirname(made))
         except OSError as error:
             raise OperatorError(
                 f"cannot make the folder {folder}",
                 cause=error.strerror or str(error),
-                action="pick a place where you may write",
+                action=_action_for(error, folder),
             ) from None
         yield
     except BaseException:
@@ -34,6 +37,24 @@ def private_folder(folder: str) -> Iterator[None]:
             with suppress(OSError):
                 os.rmdir(path)
         raise
+
+
+def _action_for(error: OSError, folder: str) -> str:
+    action = "pick a place where you may write"
+    if error.errno == errno.EACCES:
+        owner = f"-o {os.geteuid()} -g {os.getegid()}"
+        action += f"; or make it yours with: sudo install -d -m 700 {owner} {quoted(folder)}"
+    return action
+
+
+def is_new_image_path(path: str) -> bool:
+    """Whether an image may be made there. A mistyped device must not become a file in /dev."""
+    if is_uri(path) or os.path.lexists(path):
+        return False
+    folder = os.path.realpath(os.path.dirname(path))
+    return os.path.isdir(folder) and (
+        f"{folder}/".startswith("/dev/shm/") or not f"{folder}/".startswith("/dev/")
+    )
 
 
 def unused_path(folder: str, suffix: str) -> str:
