@@ -11,8 +11,9 @@ WORKDIR /source
 COPY pyproject.toml setup.py MANIFEST.in README.md ./
 COPY nbdraid nbdraid
 RUN /opt/nbdraid/bin/pip install --no-cache-dir --disable-pip-version-check .
-# The install succeeds without the C extension. An image must not.
-RUN /opt/nbdraid/bin/python -I -c "import nbdraid.array.io._runner, nbdraid.parity._native"
+# The install succeeds without the C extensions. An image must not.
+RUN /opt/nbdraid/bin/python -I -c \
+    "import nbdraid.array.io._runner, nbdraid.disk.local._uring, nbdraid.parity._native"
 
 FROM ${BASE}
 RUN groupadd --gid 10809 nbdraid && \

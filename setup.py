@@ -20,5 +20,11 @@ setup(
             extra_compile_args=["-O2", "-fvisibility=hidden"],
             optional=True,
         ),
+        Extension(
+            "nbdraid.disk.local._uring",
+            sources=["nbdraid/disk/local/_uring.c"],
+            extra_compile_args=["-O2", "-fvisibility=hidden"],
+            optional=True,  # without it, direct I/O goes through threads
+        ),
     ]
 )

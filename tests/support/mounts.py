@@ -30,6 +30,22 @@ def small_tmpfs(size_bytes):
     return _mounted("-t", "tmpfs", "-o", f"size={size_bytes},mode=0700", "tmpfs")
 
 
+def small_ramfs():
+    """Yield the folder of a new ramfs, which refuses O_DIRECT."""
+    return _mounted("-t", "ramfs", "ramfs")
+
+
+@contextmanager
+def frozen(folder):
+    """Hold up all writes to a filesystem that the test has mounted."""
+    assert os.path.ismount(folder) and Path(folder).is_relative_to("/tmp")
+    as_root("fsfreeze", "--freeze", folder)
+    try:
+        yield
+    finally:
+        as_root("fsfreeze", "--unfreeze", folder)
+
+
 @contextmanager
 def small_ext4(size_bytes):
     """Yield the folder of a new ext4 filesystem on a device of this size."""

@@ -5,6 +5,7 @@ import errno
 import fcntl
 import mmap
 import os
+import re
 import stat
 import sys
 from dataclasses import dataclass
@@ -14,6 +15,9 @@ ALLOCATE = 0x01  # FALLOC_FL_KEEP_SIZE, which all three carry: none can grow a f
 PUNCH_HOLE = 0x03
 ZERO_RANGE = 0x11
 
+_WRITE_AND_WAIT = 0x07  # all three flags of sync_file_range
+_AT_EMPTY_PATH = 0x1000
+_STATX_DIOALIGN = 0x2000
 _BLKROGET = 0x125E
 _BLKSSZGET = 0x1268
 
@@ -28,6 +32,10 @@ _OTHER_LOCAL = {
     0xCA451A4E,  # bcachefs
     0x794C7630,  # overlayfs, whose writable layer is local
 }
+# io_uring runs a file's writes one at a time, in a line that other files may share. Since Linux 6.4
+# it exempts direct writes on these.
+_PARALLEL_WRITES = {0xEF53, 0x58465342}  # ext4, XFS
+_KERNEL = [int(number) for number in re.findall(r"\d+", os.uname().release)[:2]]
 _NETWORK_DEVICES = ("nbd", "rbd", "drbd", "ublk")
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -52,6 +60,7 @@ class Traits:
     overwrites_in_place: bool = False  # so a write to allocated space needs no more of it
     sector_bytes: int = 1
     block_bytes: int = 4096  # an alignment that suits direct reads and zeroing a device
+    ring_writes_apart: bool = False  # a write through io_uring never waits behind another member's
 
 
 def fallocate(fd: int, mode: int, offset: int, length: int) -> bool:
@@ -81,6 +90,28 @@ def sync_range(fd: int, offset: int, length: int) -> None:
         _libc.munmap(*span)
 
 
+def write_back(fd: int, offset: int, length: int) -> None:
+    """Write the range's dirty pages to the disk, and wait. This is no flush."""
+    span = ctypes.c_int64(offset), ctypes.c_int64(length)
+    if _libc.sync_file_range(fd, *span, _WRITE_AND_WAIT):
+        code = ctypes.get_errno()
+        raise OSError(code, os.strerror(code))
+
+
+def direct_block_bytes(fd: int) -> int | None:
+    """The unit of direct I/O on it; or None, if the filesystem says that it would use the cache."""
+    if stat.S_ISBLK(os.fstat(fd).st_mode):
+        return _ioctl_number(fd, _BLKSSZGET)
+    status = (ctypes.c_uint32 * 64)()  # struct statx
+    statx = getattr(_libc, "statx", None)
+    if not statx or statx(fd, b"", _AT_EMPTY_PATH, _STATX_DIOALIGN, status):
+        return Traits.block_bytes
+    if not status[0] & _STATX_DIOALIGN:  # it does not say, as before Linux 6.1
+        return Traits.block_bytes
+    memory_bytes, offset_bytes = status[38:40]
+    return max(memory_bytes, offset_bytes, 512) if offset_bytes else None
+
+
 def is_write_protected(device_fd: int) -> bool:
     """Such a device opens for writing without complaint, and then refuses each write."""
     return bool(_ioctl_number(device_fd, _BLKROGET))
@@ -98,6 +129,7 @@ def traits_of(fd: int) -> Traits:
         is_local=is_local,
         zeroes_quickly=is_local,
         in_memory=kind in _IN_MEMORY,
+        ring_writes_apart=kind in _PARALLEL_WRITES and _KERNEL >= [6, 4],
         overwrites_in_place=kind in _IN_MEMORY | _IN_PLACE,
     )
 
@@ -115,6 +147,7 @@ def _device_traits(fd: int, device: int) -> Traits:
         is_local=not folder.name.startswith(_NETWORK_DEVICES),
         zeroes_quickly=offloads_zeroing,
         sector_bytes=sector_bytes,
+        ring_writes_apart=True,
         block_bytes=max(os.sysconf("SC_PAGE_SIZE"), sector_bytes),
     )
 
