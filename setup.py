@@ -14,6 +14,13 @@ setup(
             optional=True,
         ),
         Extension(
+            "nbdraid.checksum._native",
+            sources=["nbdraid/checksum/_native.c", "nbdraid/checksum/crc32c.c"],
+            depends=["nbdraid/checksum/crc32c.h", "nbdraid/checksum/entries.h"],
+            extra_compile_args=["-O3", "-fvisibility=hidden"],
+            optional=True,
+        ),
+        Extension(
             "nbdraid.array.io._runner",
             sources=["nbdraid/array/io/_runner.c"],
             depends=["nbdraid/parity/kernels.h"],
