@@ -25,7 +25,7 @@ class NativeDisk(RecordingDisk):
             os.ftruncate(fd, self.size_bytes)
             self._file = open_file(f"/proc/self/fd/{fd}", read_only=False)
             os.close(fd)
-            weakref.finalize(self, self._file._medium.close)
+            weakref.finalize(self, self._file.medium.close)
         # Neither its space nor the speed of the host may change the course of a seeded run.
         handle = self._file.file_handle()
         return handle._replace(reserved=None, note_stall=lambda *arguments: None)

@@ -1,13 +1,15 @@
 /* Runs one shape in one call: its reads, its parity and its writes, on open files.
  *
  * `Inline._run` is the reference, and programs.py builds the input. This knows no RAID level.
- * Invariant: nothing is written unless every guard holds, every range is reserved and every read
- * is whole. Once one write has started, all the others are made, and each error or stall is reported.
+ * Invariant: nothing is written unless every guard holds, every range is reserved, every backlog has
+ * room, and every read is whole and was followed by no report of a failed write-back. Once one
+ * write has started, all the others are made, and each error or stall is reported.
  */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
 #include <errno.h>
+#include <fcntl.h>
 #include <sys/uio.h>
 #include <time.h>
 #include <unistd.h>
@@ -17,6 +19,14 @@
 #define SPANS_MAX 512 /* in one step, which is one system call or one pass of a kernel */
 
 enum action { READ, COMPUTE, WRITE };
+enum outcome { NOT_WHOLE, COMMITTED, STALE };
+
+/* As in backlog.py. */
+#define DIRTY_PAGE_SHIFT 12
+#define EXTENT_PAGES 64
+struct tally {
+    long long runs, pages, runs_limit, pages_limit;
+};
 
 struct span {
     int is_client; /* it lies in the client's buffer, and otherwise in scratch memory */
@@ -28,6 +38,10 @@ struct step {
     long long offset, size_bytes; /* `offset` counts from the run's origin */
     PyObject *reserved;           /* the granules that may be written, or None for all */
     int checks_size;              /* the first write to its file */
+    int watch_fd;                 /* on the last read of its file, and otherwise -1 */
+    long long watch_offset;
+    PyObject *dirty;              /* a backlog's pages, or None */
+    Py_buffer tally;              /* its counts */
     const char *coefficients;     /* one row for each output */
     Py_ssize_t outputs, count, length;
     struct span *spans; /* a computation's outputs come first */
@@ -76,16 +90,29 @@ static int parse_spans(Program *self, struct step *step, PyObject *spans)
     return 0;
 }
 
+static int parse_backlog(struct step *step, PyObject *tally)
+{
+    if (step->dirty == Py_None)
+        return 0;
+    if (!PyDict_Check(step->dirty))
+        return refuse("dirty pages must be a dict or None");
+    if (PyObject_GetBuffer(tally, &step->tally, PyBUF_WRITABLE) < 0)
+        return -1;
+    return step->tally.len == sizeof(struct tally) ? 0 : refuse("a tally has four numbers");
+}
+
 static int parse_step(Program *self, struct step *step, PyObject *item)
 {
-    PyObject *spans;
+    PyObject *spans, *tally;
     Py_ssize_t coefficients;
 
     if (!PyTuple_Check(item))
         return refuse("a step must be a tuple");
-    if (!PyArg_ParseTuple(item, "iO!iiLLOnS", &step->action, &PyTuple_Type, &spans, &step->fd,
+    if (!PyArg_ParseTuple(item, "iO!iiLLOnSiLOO", &step->action, &PyTuple_Type, &spans, &step->fd,
                           &step->flags, &step->offset, &step->size_bytes, &step->reserved,
-                          &step->outputs, &item))
+                          &step->outputs, &item, &step->watch_fd, &step->watch_offset,
+                          &step->dirty, &tally) ||
+        parse_backlog(step, tally) < 0)
         return -1;
     step->coefficients = PyBytes_AS_STRING(item);
     coefficients = PyBytes_GET_SIZE(item);
@@ -101,9 +128,12 @@ static int parse_step(Program *self, struct step *step, PyObject *item)
     if (step->reserved != Py_None && !PySet_Check(step->reserved))
         return refuse("reserved granules must be a set or None");
     step->checks_size = step->action == WRITE;
-    for (struct step *earlier = self->steps; earlier < step; earlier++)
+    for (struct step *earlier = self->steps; earlier < step; earlier++) {
         if (earlier->action == WRITE && earlier->fd == step->fd)
             step->checks_size = 0;
+        if (earlier->watch_fd == step->watch_fd)
+            earlier->watch_fd = -1;
+    }
     if (!(step->spans = PyMem_New(struct span, step->count))) {
         PyErr_NoMemory();
         return -1;
@@ -164,8 +194,10 @@ static void program_dealloc(Program *self)
     PyTypeObject *type = Py_TYPE(self);
 
     PyObject_GC_UnTrack(self);
-    for (Py_ssize_t i = 0; i < self->count; i++)
+    for (Py_ssize_t i = 0; i < self->count; i++) {
         PyMem_Free(self->steps[i].spans);
+        PyBuffer_Release(&self->steps[i].tally);
+    }
     PyMem_Free(self->steps);
     PyBuffer_Release(&self->scratch);
     Py_XDECREF(self->guards);
@@ -208,6 +240,63 @@ static int is_reserved(Program *self, const struct step *step, long long origin)
         Py_XDECREF(granule);
     }
     return found;
+}
+
+static int has_room(const struct step *step)
+{
+    const struct tally *tally = step->tally.buf;
+
+    return !tally || (tally->runs < tally->runs_limit && tally->pages < tally->pages_limit);
+}
+
+/* Counting, with the GIL. `Backlog.note_write` is the reference. An error leaves an exception set. */
+
+static uint64_t dirty_pages(PyObject *dirty, long long extent)
+{
+    PyObject *key = PyLong_FromLongLong(extent);
+    PyObject *pages = key ? PyDict_GetItemWithError(dirty, key) : NULL;
+
+    Py_XDECREF(key);
+    return pages ? PyLong_AsUnsignedLongLongMask(pages) : 0;
+}
+
+static int count_runs(uint64_t pages)
+{
+    return __builtin_popcountll(pages & ~(pages << 1));
+}
+
+static void note_pages(const struct step *step, long long extent, uint64_t pages)
+{
+    struct tally *tally = step->tally.buf;
+    uint64_t old = dirty_pages(step->dirty, extent), added = pages & ~old;
+
+    if (!added)
+        return;
+    tally->pages += __builtin_popcountll(added);
+    tally->runs += count_runs(old | added) - count_runs(old);
+    if (added & 1)
+        tally->runs -= dirty_pages(step->dirty, extent - 1) >> (EXTENT_PAGES - 1);
+    if (added >> (EXTENT_PAGES - 1))
+        tally->runs -= dirty_pages(step->dirty, extent + 1) & 1;
+    PyObject *key = PyLong_FromLongLong(extent), *value = PyLong_FromUnsignedLongLong(old | added);
+
+    if (key && value)
+        PyDict_SetItem(step->dirty, key, value);
+    Py_XDECREF(key);
+    Py_XDECREF(value);
+}
+
+static void note_write(const struct step *step, long long offset)
+{
+    long long page = offset >> DIRTY_PAGE_SHIFT;
+    long long end = ((offset + step->length - 1) >> DIRTY_PAGE_SHIFT) + 1;
+
+    while (page < end && !PyErr_Occurred()) {
+        long long first = page % EXTENT_PAGES, count = Py_MIN(EXTENT_PAGES - first, end - page);
+
+        note_pages(step, page / EXTENT_PAGES, UINT64_MAX >> (EXTENT_PAGES - count) << first);
+        page += count;
+    }
 }
 
 /* Running, without the GIL. */
@@ -256,8 +345,8 @@ static int write_all(int fd, struct iovec *parts, Py_ssize_t count, long long of
     return 0;
 }
 
-/* Returns whether it reached the commit point. */
-static int execute(Program *self, long long origin, char *client)
+/* `stale` is set to the read that may be. */
+static enum outcome execute(Program *self, long long origin, char *client, struct step **stale)
 {
     struct step *step, *end = self->steps + self->count;
     struct iovec parts[SPANS_MAX];
@@ -266,7 +355,7 @@ static int execute(Program *self, long long origin, char *client)
     /* A write past the end of a file that has shrunk would make the lost bytes read as zero. */
     for (step = self->steps; step < end; step++)
         if (step->checks_size && lseek(step->fd, 0, SEEK_END) < step->size_bytes)
-            return 0;
+            return NOT_WHOLE;
     for (step = self->steps; step < end; step++) {
         for (Py_ssize_t i = 0; i < step->count; i++) {
             const struct span *span = &step->spans[i];
@@ -282,10 +371,15 @@ static int execute(Program *self, long long origin, char *client)
             step->ended = time = now();
         } else if (preadv2(step->fd, parts, (int)step->count, origin + step->offset, step->flags) !=
                    step->length) {
-            return 0;
+            return NOT_WHOLE;
+        } else if (step->watch_fd >= 0 && /* as in write_back.py */
+                   sync_file_range(step->watch_fd, step->watch_offset, 1,
+                                   SYNC_FILE_RANGE_WAIT_BEFORE) < 0) {
+            *stale = step;
+            return STALE;
         }
     }
-    return 1;
+    return COMMITTED;
 }
 
 static PyObject *errors_and_stalls(Program *self)
@@ -309,22 +403,31 @@ static PyObject *errors_and_stalls(Program *self)
 static PyObject *run_with(Program *self, long long origin, const Py_buffer *client)
 {
     int ready = guards_hold(self);
+    struct step *stale = NULL;
+    enum outcome outcome;
 
     if (client->len < self->client_bytes || (self->changes_client && client->readonly))
         ready = refuse("the client's buffer is too short, or is read-only");
     for (Py_ssize_t i = 0; ready > 0 && i < self->count; i++)
         if (self->steps[i].action != COMPUTE)
-            ready = is_reserved(self, &self->steps[i], origin);
+            ready = has_room(&self->steps[i]) ? is_reserved(self, &self->steps[i], origin) : 0;
     if (ready > 0 && self->is_running)
         ready = refuse("the program is running on another thread");
     if (ready <= 0)
         return ready ? NULL : Py_NewRef(Py_None);
     self->is_running = 1;
     Py_BEGIN_ALLOW_THREADS
-    ready = execute(self, origin, client->buf);
+    outcome = execute(self, origin, client->buf, &stale);
     Py_END_ALLOW_THREADS
     self->is_running = 0;
-    return ready ? errors_and_stalls(self) : Py_NewRef(Py_False);
+    if (outcome == NOT_WHOLE)
+        return Py_NewRef(Py_False);
+    if (outcome == STALE)
+        return Py_BuildValue("[(nidd)]", (Py_ssize_t)(stale - self->steps), EIO, 0.0, 0.0);
+    for (Py_ssize_t i = 0; i < self->count; i++)
+        if (self->steps[i].tally.buf)
+            note_write(&self->steps[i], origin + self->steps[i].offset);
+    return PyErr_Occurred() ? NULL : errors_and_stalls(self);
 }
 
 static PyObject *program_run(Program *self, PyObject *const *args, Py_ssize_t given)

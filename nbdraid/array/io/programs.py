@@ -1,13 +1,15 @@
 """Translate a shape for the C runner, which does in one call what a `Run` does in many."""
 
 import os
+from array import array
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
 from nbdraid.array.state.member import Member
-from nbdraid.disk.file_handle import FOLIO_BYTES, GRANULE_SHIFT, FileHandle
+from nbdraid.disk.backlog import Dirty
+from nbdraid.disk.file_handle import BEYOND_ALL_PAGES, FOLIO_BYTES, GRANULE_SHIFT, FileHandle
 from nbdraid.disk.local.pace import STALL_SECONDS
 from nbdraid.parity import KERNEL
 from nbdraid.plan import Compute
@@ -52,6 +54,10 @@ class Step(NamedTuple):
     reserved: set[int] | None = None
     outputs: int = 0
     coefficients: bytes = b""
+    watch_fd: int = -1
+    watch_offset: int = BEYOND_ALL_PAGES
+    dirty: Dirty | None = None  # this and `tally` are a Backlog's
+    tally: "array[int] | None" = None
 
 
 class Compiled(NamedTuple):
@@ -59,25 +65,35 @@ class Compiled(NamedTuple):
 
     program: "NativeProgram"
     tallies: tuple[tuple[Member, int, int], ...]  # the reads and writes that a run makes
-    writes: dict[
-        int, tuple[Member, FileHandle, int, int]
-    ]  # by step: where, and the offset and length
+    accesses: dict[int, tuple[Member, FileHandle, Step]]  # by the index of the step
+    scratch: memoryview
 
     def run(self, origin: int, data: memoryview, on_failed_write: OnFailedWrite) -> bool | None:
         """Returns whether all was done; or None, with nothing done, if a guard does not hold."""
         errors_and_stalls = self.program.run(origin, data)
         if errors_and_stalls is None or errors_and_stalls is False:
             return errors_and_stalls
+        if errors_and_stalls:
+            _, handle, step = self.accesses[errors_and_stalls[0][0]]
+            if step.action == READ:
+                handle.note_lost_write_back()
+                return False
         for member, reads, writes in self.tallies:
             member.note_inline(reads, writes)
         is_whole = True
-        for step, number, started_at, ended_at in errors_and_stalls:
-            member, handle, offset, length = self.writes[step]
+        for index, number, started_at, ended_at in errors_and_stalls:
+            member, handle, step = self.accesses[index]
+            parts = [
+                (data if s.is_client else self.scratch)[s.at :][: s.length] for s in step.spans
+            ]
+            offset, length = origin + step.offset, sum(map(len, parts))
             handle.note_stall(started_at, ended_at, length)
-            if number:
-                error = handle.change_error(OSError(number, os.strerror(number)))
+            try:
+                if number:
+                    handle.recover_write(OSError(number, os.strerror(number)), offset, parts)
+            except OSError as error:
                 member.note_error(error, "write")
-                on_failed_write(member, origin + offset - member.data_offset, length, error)
+                on_failed_write(member, offset - member.data_offset, length, error)
                 is_whole = False
         return is_whole
 
@@ -94,41 +110,21 @@ def compile_shape(
     handles = {member: handle for member in members if (handle := member.disk.file_handle())}
     if not SPANS_MAX or KERNEL is None or len(handles) < len(members):
         return None
-    steps, written = [], {}
+    steps: list[Step] = []
+    accesses = {}
+
+    def add(action: int, transfer: Transfer, size_bytes: int) -> None:
+        handle = handles[transfer.member]
+        for offset, parts in _calls(transfer, spans, size_bytes):
+            step = _access(action, parts, handle, offset)
+            accesses[len(steps)] = transfer.member, handle, step
+            steps.append(step)
+
     for read in reads:
-        handle = handles[read.member]
-        for offset, parts in _calls(read, spans, read.length):
-            steps.append(
-                Step(
-                    READ,
-                    parts,
-                    handle.fd,
-                    handle.read_flags,
-                    offset,
-                    handle.size_bytes,
-                )
-            )
-    steps += _passes(computes, spans)
+        add(READ, read, read.length)
+    steps.extend(_passes(computes, spans))
     for write in writes:
-        handle = handles[write.member]
-        for offset, parts in _calls(write, spans, FOLIO_BYTES):
-            written[len(steps)] = (
-                write.member,
-                handle,
-                offset,
-                sum(part.length for part in parts),
-            )
-            steps.append(
-                Step(
-                    WRITE,
-                    parts,
-                    handle.fd,
-                    0,
-                    offset,
-                    handle.size_bytes,
-                    handle.reserved,
-                )
-            )
+        add(WRITE, write, FOLIO_BYTES)
     if any(len(step.spans) > SPANS_MAX for step in steps):
         return None
     read_counts, write_counts = (Counter(t.member for t in each) for each in (reads, writes))
@@ -139,8 +135,18 @@ def compile_shape(
     return Compiled(
         NativeProgram(*settings, tuple(guards), tuple(steps)),
         tuple((member, read_counts[member], write_counts[member]) for member in members),
-        written,
+        accesses,
+        scratch,
     )
+
+
+def _access(action: int, parts: tuple[Extent, ...], handle: FileHandle, offset: int) -> Step:
+    step = Step(action, parts, handle.fd, offset=offset, size_bytes=handle.size_bytes)
+    if action == READ:
+        return step._replace(flags=handle.read_flags, watch_fd=handle.watch_fd)
+    if handle.backlog is not None:
+        step = step._replace(dirty=handle.backlog.dirty, tally=handle.backlog.tally)
+    return step._replace(reserved=handle.reserved)
 
 
 def _calls(

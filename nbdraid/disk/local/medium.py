@@ -4,21 +4,24 @@ Invariants:
 - A medium that has shrunk is gone for good (ENODEV). Its size is checked before each change,
   because a write past the cut would turn the lost bytes into a hole that reads as zero.
 - No flush or durable write succeeds once an error in writing back has been seen.
+- No read or search for holes succeeds once a write-back has failed, since it could be stale.
 """
 
 import errno
-import mmap
+import fcntl
 import os
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from nbdraid.disk.base import Buffer
 from nbdraid.disk.common import DATA_RANGES_MAX, NO_ROOM, lost_writes
-from nbdraid.disk.local import linux
+from nbdraid.disk.local import linux, sectors, write_back
 from nbdraid.ranges import Range
 
 _IOV_MAX = 1024
 _ZEROES = memoryview(bytes(1 << 20))
+_ZEROES_CACHED_MAX = 64 << 10  # no backlog counts zeroes, so more are written out at once
 
 
 class Medium:
@@ -39,6 +42,13 @@ class Medium:
         self.shrunk = False
         self._side_fd = side_fd
         self._reads_direct = side_is_direct and not self.traits.in_memory
+        self.loop_may_read = True
+        # Threads share this descriptor for their checks, so one at a time takes and keeps an error.
+        self._watch_fd = self._open_watch()
+        self._watch_lock = threading.Lock()
+        self._write_back_errno = 0
+        # The event loop can take no lock, so it has the side descriptor's reports to itself.
+        self.loop_watch_fd = side_fd if self._watch_fd >= 0 else -1
         self._sync_failure: OSError | None = None
         self._syncs_running: set[int] = set()
         self._sync_count = 0
@@ -49,32 +59,38 @@ class Medium:
             raise self._shrunk_error()
 
     def read(self, offset: int, length: int) -> bytes:
-        data = os.pread(self.fd, length, offset)
-        while len(data) < length:  # asking again gives the error that cut it short
-            more = os.pread(self.fd, length - len(data), offset + len(data))
-            if not more:
-                raise self._shrunk_error()
-            data += more
-        if self.shrunk:
-            raise self._shrunk_error()
+        try:
+            data = self._read_cached(offset, length)
+        except OSError as error:
+            if error.errno != errno.EIO or not self._reads_direct:
+                self._check_not_stale()
+                raise
+            return self.read_uncached(offset, length)  # the bad sector may only be a neighbour
+        self._check_not_stale()
         return data
 
+    def read_into(self, offset: int, parts: Sequence[memoryview]) -> None:
+        length = sum(map(len, parts))
+        with suppress(OSError):
+            if os.preadv(self.fd, parts, offset) == length:
+                return self._check_not_stale()
+        rest = memoryview(self.read(offset, length))  # which finds out what is wrong
+        for part in parts:
+            part[:], rest = rest[: len(part)], rest[len(part) :]
+        return None
+
     def read_uncached(self, offset: int, length: int) -> bytes:
-        """Read the medium itself. The kernel first writes out what is dirty in the range."""
-        if self._reads_direct and length:
-            block = self.traits.block_bytes
-            lead = offset % block
-            span = -(-(lead + length) // block) * block
-            with mmap.mmap(-1, span, flags=mmap.MAP_PRIVATE) as aligned:
-                try:
-                    count = os.preadv(self._side_fd, (aligned,), offset - lead)
-                except OSError as error:
-                    if error.errno != errno.EINVAL:  # EINVAL: it wants another alignment
-                        raise
-                else:
-                    if count >= lead + length and not self.shrunk:
-                        return aligned[lead : lead + length]
-        return self.read(offset, length)
+        """Read the medium itself, and no more sectors of it than hold the range."""
+        try:
+            if length and self._reads_direct:
+                if (data := sectors.read_direct(self._side_fd, offset, length)) is not None:
+                    return data
+            elif length:
+                with suppress(OSError):
+                    os.posix_fadvise(self.fd, offset, length, os.POSIX_FADV_DONTNEED)
+            return self._read_cached(offset, length)
+        finally:
+            self._check_not_stale()
 
     def allocate(self, offset: int, length: int) -> None:
         if self.can_allocate and length and not self._fallocate(linux.ALLOCATE, offset, length):
@@ -85,6 +101,11 @@ class Medium:
         try:
             self._write_all(offset, parts, 0)
         except OSError as error:
+            self.recover_write(error, offset, parts)
+
+    def recover_write(self, error: OSError, offset: int, parts: Sequence[Buffer]) -> None:
+        """Make a write that failed for a bad sector in the same page, or else raise its error."""
+        if error.errno != errno.EIO or not sectors.try_write_direct(self.fd, offset, parts):
             raise self.change_error(error) from None
 
     def write_durably(self, offset: int, parts: Sequence[Buffer], is_reserved: bool) -> None:
@@ -99,6 +120,10 @@ class Medium:
         else:
             self.write(offset, parts)
             self._sync(lambda: linux.sync_range(self.fd, offset, length))
+
+    def write_out(self, offset: int, length: int) -> None:
+        """Do part of a flush's work."""
+        self._sync(lambda: write_back.write_out(self.fd, offset, length))
 
     def flush(self) -> None:
         self._sync(lambda: os.fdatasync(self.fd))
@@ -144,13 +169,16 @@ class Medium:
                 offset = end
             ranges.append((start, min(offset, end)))
         self.check_size()  # what was cut off looks like a hole
+        self._check_not_stale()  # and so does a write that was lost
         return ranges
 
     def close(self) -> None:
         try:
-            os.close(self._side_fd)
-        finally:
+            if self._watch_fd >= 0:
+                os.close(self._watch_fd)
             os.close(self.fd)
+        finally:
+            os.close(self._side_fd)
 
     def change_error(self, error: OSError) -> OSError:
         """`error` in the terms of the Disk interface."""
@@ -159,6 +187,38 @@ class Medium:
         if os.lseek(self.fd, 0, os.SEEK_END) < self.size_bytes:  # a device says ENOSPC at its end
             return self._shrunk_error()
         return OSError(errno.ENOSPC, error.strerror)
+
+    def _open_watch(self) -> int:
+        """Another open of the same thing, or -1 if none of our writes can be lost unseen."""
+        is_writable = fcntl.fcntl(self.fd, fcntl.F_GETFL) & os.O_ACCMODE != os.O_RDONLY
+        if not is_writable or self.traits.in_memory or not write_back.can_report_errors():
+            return -1
+        try:
+            return os.open(f"/proc/self/fd/{self.fd}", os.O_RDONLY)
+        except FileNotFoundError:  # /proc is not mounted
+            self.loop_may_read = False
+            return os.dup(self._side_fd)
+
+    def _check_not_stale(self) -> None:
+        if self.shrunk:
+            raise self._shrunk_error()
+        if self._watch_fd >= 0:
+            with self._watch_lock:
+                self._write_back_errno = self._write_back_errno or write_back.take_error(
+                    self._watch_fd
+                )
+            if code := self._write_back_errno:
+                cause = f"the host's cache could not write to it ({os.strerror(code)})"
+                raise OSError(errno.ENODEV, cause)
+
+    def _read_cached(self, offset: int, length: int) -> bytes:
+        data = os.pread(self.fd, length, offset)
+        while len(data) < length:  # asking again gives the error that cut it short
+            more = os.pread(self.fd, length - len(data), offset + len(data))
+            if not more:
+                raise self._shrunk_error()
+            data += more
+        return data
 
     def _shrunk_error(self) -> OSError:
         self.shrunk = True
@@ -173,6 +233,8 @@ class Medium:
     def _write_zeroes(self, start: int, end: int) -> None:
         for offset in range(start, end, len(_ZEROES)):
             self.write(offset, (_ZEROES[: end - offset],))
+            if end - start > _ZEROES_CACHED_MAX:
+                self.write_out(offset, min(len(_ZEROES), end - offset))
 
     def _write_all(self, offset: int, parts: Sequence[Buffer], flags: int) -> None:
         left = [part for part in parts if len(part)]

@@ -96,7 +96,7 @@ async def test_a_rebuild_goes_inline_after_one_step(on_files, geometry, can_allo
         steps.extend(jobs) or real(jobs, choose)
     )
     disk = rig.new_disk()
-    disk._medium.can_allocate = can_allocate
+    disk.medium.can_allocate = can_allocate
     await rig.array.members.add(disk)
     await rig.settle()
     assert rig.state == "optimal" and steps
@@ -139,11 +139,11 @@ async def test_clearing_a_fault_brings_the_runner_back(on_files):
 
 # Each condition under which the runner must leave a file alone, and a way to bring it about.
 GUARDS = {
-    ("read", "shrunk"): lambda disk: disk._medium._shrunk_error(),
+    ("read", "shrunk"): lambda disk: disk.medium._shrunk_error(),
     ("read", "closing"): lambda disk: disk.close(),
-    ("write", "shrunk"): lambda disk: disk._medium._shrunk_error(),
+    ("write", "shrunk"): lambda disk: disk.medium._shrunk_error(),
     ("write", "overdue"): lambda disk: disk._note_overdue(True),
-    ("write", "slow"): lambda disk: setattr(disk._pace, "fast", False),
+    ("write", "slow"): lambda disk: setattr(disk.pace, "fast", False),
 }
 
 
