@@ -1,20 +1,21 @@
 """A member that is an export of another NBD server.
 
-Invariants: every request keeps to the far end's block size and maximum payload. Where blocks are
-larger than a byte, changes that touch the same block run one after another, so that a
-read-modify-write never puts back a neighbour's old bytes. There is one connection, ever: what it
-had not flushed when it was lost cannot be trusted, and only the array can put that right.
+Invariants: every request keeps to the far end's block size and maximum payload. A change of several
+steps runs alone on its blocks, so that a read-modify-write never puts back a neighbour's old bytes.
+There is one connection, ever: what it had not flushed when it was lost cannot be trusted, and only
+the array can put that right.
 """
 
 import asyncio
 import errno
 import ssl
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
-from nbdraid.disk.base import Buffer, Disk
+from nbdraid.disk.base import Buffer, Disk, Done
 from nbdraid.disk.common import bounds_error, lost_writes
 from nbdraid.errors import OperatorError
 from nbdraid.nbd import wire
@@ -22,9 +23,10 @@ from nbdraid.nbd.client.connection import Client, connect
 from nbdraid.nbd.uri import is_uri, parse_uri
 from nbdraid.ranges import Range
 
-__all__ = ["RemoteDisk", "is_uri", "open_remote"]
+__all__ = ["CannotServeError", "RemoteDisk", "is_uri", "open_remote"]
 
-_EFFECT_BYTES_MAX = 1 << 30  # for one request that has no payload
+_STATUS_BYTES_MAX = 1 << 30
+_PROBE_BYTES = 64 << 10  # a whole qcow2 cluster, and the largest block that NBD allows
 _ZERO_WRITE_BYTES = 1 << 20
 _REQUESTS_PER_ROUND = 16  # that one operation has in flight
 _DATA_RANGES_MAX = 4096
@@ -33,21 +35,29 @@ _STATUS_REQUESTS_MAX = 16384
 _T = TypeVar("_T")
 
 
+class CannotServeError(OperatorError):
+    """The node is down, or is up without a usable export. Either may pass."""
+
+
 async def open_remote(
     uri: str, *, read_only: bool, force: bool, timeout_seconds: float
 ) -> "RemoteDisk":
     """`timeout_seconds` bounds connecting and the handshake. Later silence is for the caller."""
     client = await _connect(uri, timeout_seconds)
     flags = client.session.flags
-    if not read_only and flags & wire.READ_ONLY:
+    kind: type[OperatorError] = CannotServeError
+    if not client.session.size_bytes:
+        cause, action = "the export is empty", "check that the node has its disk"
+    elif not read_only and flags & wire.READ_ONLY:
         cause, action = "the export is read-only", "export it writable, or use --read-only"
     elif not (read_only or force or flags & wire.SEND_FLUSH):
+        kind = OperatorError
         cause = "its server cannot flush, so a power cut there could lose acknowledged writes"
         action = "use a server that supports flush, or accept the risk with --force"
     else:
         return RemoteDisk(uri, client, read_only=read_only)
     await client.close()
-    raise OperatorError(f"cannot use {uri} as a member", cause=cause, action=action)
+    raise kind(f"cannot use {uri} as a member", cause=cause, action=action)
 
 
 async def _connect(uri: str, timeout_seconds: float) -> Client:
@@ -70,7 +80,8 @@ async def _connect(uri: str, timeout_seconds: float) -> Client:
         if address.tls:
             action += "; tls-certificates=DIR needs ca-cert.pem, and may need client-cert.pem"
             action += " and client-key.pem"
-        raise OperatorError(f"cannot connect to {uri}", cause=cause, action=action) from error
+        kind = CannotServeError if isinstance(error, OSError | wire.ProtocolError) else OperatorError
+        raise kind(f"cannot connect to {uri}", cause=cause, action=action) from error
 
 
 class RemoteDisk(Disk):
@@ -80,13 +91,16 @@ class RemoteDisk(Disk):
         session = client.session
         self.name = name
         self.size_bytes = session.size_bytes - session.size_bytes % session.block_bytes_min
-        self.zeroes_quickly = bool(session.flags & wire.SEND_WRITE_ZEROES)
+        # Without block status, a zeroing that takes space could not be kept away from holes.
+        self.zeroes_quickly = bool(
+            session.flags & wire.SEND_FAST_ZERO and session.allocation_context is not None
+        )
         self._client = client
         self._read_only = read_only
         self._flags = session.flags
-        self._block_bytes = session.block_bytes_min
+        self.block_bytes = session.block_bytes_min
         self._payload_bytes_max = session.payload_bytes_max
-        self._zero_bytes_max = _EFFECT_BYTES_MAX
+        self._zeroing_probe: asyncio.Future[None] | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
         self._changes: dict[asyncio.Task[None], Range] = {}  # and the whole blocks they touch
         self._flush_lock = asyncio.Lock()
@@ -94,10 +108,25 @@ class RemoteDisk(Disk):
         self._flush_failure: OSError | None = None
         self._closing: asyncio.Task[None] | None = None
 
+    def is_reserved(self, offset: int, length: int) -> bool:
+        return self._client.is_connected and not self._read_only and self._closing is None
+
+    def submit_read(self, offset: int, parts: Sequence[memoryview], done: Done) -> None:
+        if self._is_one_request(offset, length := sum(map(len, parts))):
+            self._client.submit_read(offset, length, parts, done)
+        else:
+            super().submit_read(offset, parts, done)
+
+    def submit_write(self, offset: int, parts: Sequence[Buffer], done: Done) -> None:
+        if self._may_write_at_once(offset, length := sum(map(len, parts))):
+            self._client.submit_write(offset, length, parts, done)
+        else:
+            super().submit_write(offset, parts, done)
+
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         if refusal := self._refusal(offset, length):
             return refusal
-        if 0 < length <= self._payload_bytes_max and not (offset | length) % self._block_bytes:
+        if self._is_one_request(offset, length):
             return self._client.read(offset, length)
         return asyncio.shield(self._spawn(self._read(offset, length)))
 
@@ -109,7 +138,7 @@ class RemoteDisk(Disk):
         length = sum(map(len, parts))
         if refusal := self._refusal(offset, length, change=True):
             return refusal
-        if self._block_bytes == 1 and 0 < length <= self._payload_bytes_max and not fua:
+        if not fua and self._may_write_at_once(offset, length):
             return self._client.write(offset, parts)
         return self._change(offset, length, partial(self._write, offset, list(parts), fua=fua))
 
@@ -117,6 +146,16 @@ class RemoteDisk(Disk):
         return self._refusal(offset, length, change=True) or self._change(
             offset, length, partial(self._zero, offset, offset + length, allocate=allocate)
         )
+
+    async def confirm_quick_zeroing(self, offset: int, length: int) -> bool:
+        """A server may offer FAST_ZERO and always refuse it, so it is tried, once."""
+        if not self.zeroes_quickly or self._closing is not None or self._read_only:
+            return False
+        if self._zeroing_probe is None:
+            probe = partial(self._probe_zeroing, offset, offset + length)
+            self._zeroing_probe = asyncio.ensure_future(self._change(offset, length, probe))
+        await asyncio.shield(self._zeroing_probe)
+        return self.zeroes_quickly
 
     def flush(self) -> Awaitable[None]:
         return self._refusal(0, 0) or asyncio.shield(self._spawn(self._flush()))
@@ -135,6 +174,22 @@ class RemoteDisk(Disk):
     def abort(self) -> None:
         """Hang up at once, as the process exits. Unanswered changes may still land."""
         self._client.abort()
+
+    def _is_one_request(self, offset: int, length: int) -> bool:
+        return (
+            0 < length <= self._payload_bytes_max
+            and 0 <= offset <= self.size_bytes - length
+            and not (offset | length) % self.block_bytes
+            and self._closing is None
+        )
+
+    def _may_write_at_once(self, offset: int, length: int) -> bool:
+        if self._read_only or not self._is_one_request(offset, length):
+            return False
+        return not (self._changes and self._changes_within(offset, offset + length))
+
+    def _changes_within(self, start: int, end: int) -> list[asyncio.Future[None]]:
+        return [task for task, (low, high) in self._changes.items() if low < end and start < high]
 
     def _refusal(
         self, offset: int, length: int, *, change: bool = False
@@ -159,13 +214,13 @@ class RemoteDisk(Disk):
 
     def _blocks(self, start: int, end: int) -> Range:
         """The range, widened to whole blocks."""
-        return start - start % self._block_bytes, end + -end % self._block_bytes
+        return start - start % self.block_bytes, end + -end % self.block_bytes
 
     def _change(
         self, offset: int, length: int, work: Callable[[], Awaitable[None]]
     ) -> Awaitable[None]:
         start, end = self._blocks(offset, offset + length)
-        earlier = [task for task, (a, b) in self._changes.items() if a < end and start < b]
+        earlier = self._changes_within(start, end) + self._client.changes_within(start, end)
 
         async def in_turn() -> None:
             if earlier:
@@ -188,9 +243,9 @@ class RemoteDisk(Disk):
     async def _write(self, offset: int, parts: list[Buffer], *, fua: bool = False) -> None:
         stop = offset + sum(map(len, parts))
         start, end = self._blocks(offset, stop)
-        last = end - self._block_bytes
+        last = end - self.block_bytes
         edges = {block for block, ragged in ((start, start < offset), (last, stop < end)) if ragged}
-        reads = (self._client.read(block, self._block_bytes) for block in sorted(edges))
+        reads = (self._client.read(block, self.block_bytes) for block in sorted(edges))
         if old := await _in_rounds(reads):
             parts = [old[0][: offset - start], *parts, old[-1][stop - last :]]
         if end - start > self._payload_bytes_max:
@@ -206,27 +261,35 @@ class RemoteDisk(Disk):
             await self._flush()
 
     async def _zero(self, offset: int, stop: int, *, allocate: bool) -> None:
-        start = min(stop, offset + -offset % self._block_bytes)
-        end = max(start, stop - stop % self._block_bytes)
+        start = min(stop, offset + -offset % self.block_bytes)
+        end = max(start, stop - stop % self.block_bytes)
         for edge_start, edge_end in ((offset, start), (end, stop)):
             if edge_start < edge_end:
                 await self._write(edge_start, [bytes(edge_end - edge_start)])
-        if not self._flags & wire.SEND_WRITE_ZEROES:
-            zeroes = memoryview(bytes(min(_ZERO_WRITE_BYTES, self._payload_bytes_max)))
-            pieces = _pieces(start, end, len(zeroes))
-            await _in_rounds(self._client.write(at, [zeroes[:length]]) for at, length in pieces)
-            return
-        piece_bytes = self._zero_bytes_max
-        try:
-            pieces = _pieces(start, end, piece_bytes)
+        # Many servers take space to zero a hole, so holes are left alone.
+        hole = wire.STATE_HOLE | wire.STATE_ZERO
+        found = [(start, end)] if allocate else await self._data_ranges(start, end, hole)
+        ranges = [self._blocks(*each) for each in found]
+        if self._flags & wire.SEND_WRITE_ZEROES:
+            # The protocol allows more than a payload, but nbd-server then zeroes only a part.
+            pieces = (p for each in ranges for p in _pieces(*each, self._payload_bytes_max))
             await _in_rounds(self._client.zero(*piece, allocate=allocate) for piece in pieces)
-        except OSError as error:
-            # A server may hold this command to its maximum payload, although it carries none.
-            oversized = min(piece_bytes, end - start) > self._payload_bytes_max
-            if not oversized or error.errno not in (errno.EOVERFLOW, errno.EINVAL):
-                raise
-            self._zero_bytes_max = self._payload_bytes_max
-            await self._zero(start, end, allocate=allocate)
+        else:
+            zeroes = memoryview(bytes(min(_ZERO_WRITE_BYTES, self._payload_bytes_max)))
+            pieces = (p for each in ranges for p in _pieces(*each, len(zeroes)))
+            await _in_rounds(self._client.write(at, [zeroes[:length]]) for at, length in pieces)
+
+    async def _probe_zeroing(self, start: int, end: int) -> None:
+        """Try FAST_ZERO on a block that is zero already, so that no outcome changes any data."""
+        is_quick = False
+        with suppress(OSError):
+            for at in range(start + -start % _PROBE_BYTES, end - _PROBE_BYTES + 1, _PROBE_BYTES):
+                if await self._read(at, _PROBE_BYTES) == bytes(_PROBE_BYTES):
+                    await self._client.zero(at, min(_PROBE_BYTES, self._payload_bytes_max), fast=True)
+                    is_quick = True
+                    await self._zero(at, at + _PROBE_BYTES, allocate=True)  # metadata needs it
+                    break
+        self.zeroes_quickly = is_quick
 
     async def _flush(self) -> None:
         # One at a time: a far end's fsync reports lost writes once, perhaps to the other caller.
@@ -246,7 +309,10 @@ class RemoteDisk(Disk):
             if self._flush_failure is not None:
                 raise lost_writes(self._flush_failure)
 
-    async def _data_ranges(self, offset: int, stop: int) -> list[Range]:
+    async def _data_ranges(
+        self, offset: int, stop: int, empty: int = wire.STATE_ZERO
+    ) -> list[Range]:
+        """All but the extents that have every flag of `empty`. A hole need not read as zero."""
         found: list[Range] = []
 
         def add(start: int, end: int) -> None:
@@ -257,9 +323,9 @@ class RemoteDisk(Disk):
         position, end = self._blocks(offset, stop)
         supported = self._client.session.allocation_context is not None
         for _ in range(_STATUS_REQUESTS_MAX if supported else 0):
-            if position >= stop or position % self._block_bytes or len(found) >= _DATA_RANGES_MAX:
+            if position >= stop or position % self.block_bytes or len(found) >= _DATA_RANGES_MAX:
                 break
-            length = min(end - position, _EFFECT_BYTES_MAX)
+            length = min(end - position, _STATUS_BYTES_MAX)
             try:
                 extents = await self._client.block_status(position, length)
             except OSError as error:
@@ -269,7 +335,7 @@ class RemoteDisk(Disk):
             for length, status in extents:
                 if len(found) >= _DATA_RANGES_MAX:
                     break
-                if not status & wire.STATE_ZERO:  # a hole need not read as zero
+                if status & empty != empty:
                     add(position, position + length)
                 position += length
         add(position, stop)  # what is not known counts as data

@@ -46,9 +46,7 @@ class Outbox:
                 self._callbacks.popleft()[1]()
             if not self._parts or self._link.is_closing():
                 return
-            data = self._next_write()
-            self.sent_bytes += len(data)
-            self._link.write(data)
+            self._send_next()
 
     def discard(self) -> None:
         """Let go of everything, now that the link is gone."""
@@ -56,6 +54,11 @@ class Outbox:
         self.blocked = False
         self.sent_bytes = self._queued_bytes
         self.flush()
+
+    def _send_next(self) -> None:
+        data = self._next_write()
+        self.sent_bytes += len(data)
+        self._link.write(data)
 
     def _next_write(self) -> Buffer:
         parts = self._parts
@@ -71,3 +74,20 @@ class Outbox:
             joined.append(parts.popleft())
             size_bytes += len(joined[-1])
         return b"".join(joined)
+
+
+class GatheringOutbox(Outbox):
+    """Sends large parts together too, without copying them.
+
+    The link may refer to them until the next turn of the loop, so `on_sent` is of no use here.
+    """
+
+    def _send_next(self) -> None:
+        batch, size_bytes = [], 0
+        while self._parts and size_bytes < _WRITE_BYTES_MAX:
+            if data := self._next_write():
+                batch.append(data)
+                size_bytes += len(data)
+        self.sent_bytes += size_bytes
+        if batch:
+            self._link.writelines(batch)

@@ -8,7 +8,7 @@ import asyncio
 import contextlib
 import os
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import cast
 
 from nbdraid.nbd.buffers import lazy_buffer
@@ -127,6 +127,9 @@ class TlsLink(asyncio.BufferedProtocol):
                 return
             self._tls.write(view[start : start + _PIECE_BYTES])
             self._send()
+
+    def writelines(self, parts: Iterable[Buffer]) -> None:
+        self.write(b"".join(parts))
 
     def pause_reading(self) -> None:
         self._paused = True

@@ -41,7 +41,7 @@ class ReadAhead(Filter):
         self._streams = Streams(window_bytes_max=window_bytes_max, budget_bytes=cache_bytes // 2)
         self._blocks: dict[int, _Fetch] = {}  # oldest first
         self._abandoned: set[_Fetch] = set()  # dropped, but still on their way
-        self._changing: list[range] = []  # the blocks of each change in flight
+        self._changing: dict[object, range] = {}  # the blocks of each change in flight
         self._in_flight = InFlight()
         self._caching = True
 
@@ -53,10 +53,7 @@ class ReadAhead(Filter):
         fetches = self._fetches(offset, len(into))
         if fetches is None or not all(map(_has_arrived, fetches)):
             return self.inner.try_read(offset, into)
-        position = 0
-        for piece in self._pieces(fetches, offset, len(into)):
-            into[position : position + len(piece)] = piece
-            position += len(piece)
+        self._copy(fetches, offset, [into])
         self._observe(offset, len(into))
         return True
 
@@ -64,7 +61,20 @@ class ReadAhead(Filter):
         return Disk.try_read_parts(self, offset, parts)  # part by part, through the cache
 
     def submit_read(self, offset: int, parts: Sequence[memoryview], done: Done) -> None:
-        Disk.submit_read(self, offset, parts, done)
+        length = sum(map(len, parts))
+        if (fetches := self._fetches(offset, length)) is None:
+            self.inner.submit_read(offset, parts, done)
+        else:
+            self._fill_on_arrival(fetches, offset, parts, done)
+        self._observe(offset, length)  # afterwards, so that the reader is first in the queue
+
+    def submit_write(self, offset: int, parts: Sequence[Buffer], done: Done) -> None:
+        def ended(error: BaseException | None) -> None:
+            self._end_change(key, error)
+            done(error)
+
+        key = self._begin_change(offset, sum(map(len, parts)))
+        self.inner.submit_write(offset, parts, ended)
 
     def is_reserved(self, offset: int, length: int) -> bool:
         return self.inner.is_reserved(offset, length)
@@ -129,6 +139,28 @@ class ReadAhead(Filter):
             lead = 0
         return pieces
 
+    def _copy(self, fetches: list[_Fetch], offset: int, parts: Sequence[memoryview]) -> None:
+        pieces = iter(self._pieces(fetches, offset, sum(map(len, parts))))
+        piece = memoryview(b"")
+        for part in parts:
+            while part:
+                piece = piece or next(pieces)
+                count = min(len(part), len(piece))
+                part[:count] = piece[:count]
+                part, piece = part[count:], piece[count:]
+
+    def _fill_on_arrival(
+        self, fetches: list[_Fetch], offset: int, parts: Sequence[memoryview], done: Done
+    ) -> None:
+        if awaited := [fetch for fetch in fetches if not fetch.done()]:
+            again = partial(self._fill_on_arrival, fetches, offset, parts, done)
+            awaited[-1].add_done_callback(lambda _: again())
+        elif all(map(_has_arrived, fetches)):
+            self._copy(fetches, offset, parts)
+            done(None)
+        else:
+            self.inner.submit_read(offset, parts, done)
+
     async def _read_on_arrival(self, fetches: list[_Fetch], offset: int, length: int) -> Buffer:
         # A change that drops these blocks meanwhile began after this read, which may precede it.
         await asyncio.wait(fetches)
@@ -147,7 +179,7 @@ class ReadAhead(Filter):
                 self._prefetch(block)
 
     def _prefetch(self, block: int) -> None:
-        if block in self._blocks or any(block in span for span in self._changing):
+        if block in self._blocks or any(block in span for span in self._changing.values()):
             return
         if len(self._blocks) + len(self._abandoned) >= self._blocks_max:
             oldest = next((key for key, fetch in self._blocks.items() if fetch.done()), None)
@@ -172,32 +204,28 @@ class ReadAhead(Filter):
     def _change(
         self, offset: int, length: int, start: Callable[[], Awaitable[None]]
     ) -> Awaitable[None]:
-        span = self._invalidate(offset, length)
-        operation = start()
-        self._changing.append(span)
+        key = self._begin_change(offset, length)
+        return self._in_flight.track(start(), partial(self._end_change, key))
 
-        def ended(error: BaseException | None) -> None:
-            self._changing.remove(span)
-            self._note_outcome(error)
-
-        return self._in_flight.track(operation, ended)
-
-    def _invalidate(self, offset: int, length: int) -> range:
-        span = self._span(offset, offset + length)
-        self._drop(span)
+    def _begin_change(self, offset: int, length: int) -> object:
+        """Returns the key for `_end_change`."""
+        self._changing[key := object()] = span = self._span(offset, offset + length)
+        if self._blocks:
+            self._drop(span)
         # Read-modify-write looks like a stream, but would drop each block before using it.
         self._streams.forget(offset, offset + length)
-        return span
+        return key
+
+    def _end_change(self, key: object, error: BaseException | None) -> None:
+        del self._changing[key]
+        if error is not None and getattr(error, "errno", None) != errno.ENOSPC:
+            self._stop_caching()
 
     def _drop(self, span: range) -> None:
         for block in span if len(span) <= len(self._blocks) else list(self._blocks):
             fetch = self._blocks.pop(block, None) if block in span else None
             if fetch is not None and not fetch.done():
                 self._abandoned.add(fetch)
-
-    def _note_outcome(self, error: BaseException | None) -> None:
-        if error is not None and getattr(error, "errno", None) != errno.ENOSPC:
-            self._stop_caching()
 
     def _stop_caching(self) -> None:
         self._caching = False

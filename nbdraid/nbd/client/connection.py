@@ -1,6 +1,6 @@
 """A pipelined NBD client for asyncio.
 
-A request is on its way when its method returns, and cancelling the future does not recall it.
+The requests of one turn of the loop are sent together, and cancelling a future recalls nothing.
 The caller keeps to the limits in `session`, and leaves a write's data alone until it completes.
 
 Invariant: once `close` has returned, no change (write, zero or trim) can still take effect. Either
@@ -16,15 +16,16 @@ import logging
 import os
 import socket
 import struct
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
 
 from nbdraid.nbd import wire
 from nbdraid.nbd.client.dial import dial
 from nbdraid.nbd.client.replies import Exchange, ReplyReader
 from nbdraid.nbd.export import Buffer
 from nbdraid.nbd.link import Link
-from nbdraid.nbd.outbox import Outbox
+from nbdraid.nbd.outbox import GatheringOutbox
 from nbdraid.nbd.requests import CHANGES
 from nbdraid.nbd.uri import parse_uri
 from nbdraid.nbd.wire import Error, ProtocolError, Session
@@ -35,6 +36,9 @@ _ERRNOS: dict[int, int] = {error: getattr(errno, error.name) for error in Error}
 _DISCONNECT_SECONDS = 1.0  # for the server to close after DISC, when nothing depends on it
 _PATIENCE_MILLISECONDS = 2**31 - 1  # the longest TCP_USER_TIMEOUT: 24 days
 _IDLE_CHECK_SECONDS = 5.0
+
+_T = TypeVar("_T")
+_Done = Callable[[OSError | None], None]
 
 
 async def connect(uri: str, *, timeout_seconds: float) -> "Client":
@@ -52,10 +56,10 @@ class Client(asyncio.BufferedProtocol):
         self._link = link
         self._sock = sock
         self._loop = asyncio.get_running_loop()
-        self._outbox = Outbox(link)
+        self._outbox = GatheringOutbox(link)
+        self._is_send_due = False
         self._reader = ReplyReader(session, self._complete)
         self._cookies = itertools.count(1)
-        self._futures: dict[int, asyncio.Future[Any]] = {}
         self._changes = 0  # sent, and not answered
         self._over_because = ""  # once set, no request is sent
         self._in_step = True  # False once the replies can no longer be parsed
@@ -68,27 +72,54 @@ class Client(asyncio.BufferedProtocol):
             with contextlib.suppress(OSError):
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
+    def submit_read(
+        self, offset: int, length: int, parts: Sequence[memoryview], done: _Done
+    ) -> None:
+        """Receive into `parts`, which hold `length` bytes. `done` may be called at once."""
+        self._submit(Exchange(wire.READ, offset, length, parts, done))
+
+    def submit_write(self, offset: int, length: int, parts: Sequence[Buffer], done: _Done) -> None:
+        self._submit(Exchange(wire.WRITE, offset, length, (), done), 0, parts)
+
     def read(self, offset: int, length: int) -> asyncio.Future[bytearray]:
-        return self._request(wire.READ, 0, offset, length)
+        data = bytearray(length)
+        return self._request(Exchange(wire.READ, offset, length, [memoryview(data)]), lambda: data)
 
     def write(
         self, offset: int, parts: Sequence[Buffer], *, fua: bool = False
     ) -> asyncio.Future[None]:
-        flags = wire.FUA if fua else 0
-        return self._request(wire.WRITE, flags, offset, sum(map(len, parts)), parts)
+        exchange = Exchange(wire.WRITE, offset, sum(map(len, parts)))
+        return self._request(exchange, _nothing, wire.FUA if fua else 0, parts)
 
-    def zero(self, offset: int, length: int, *, allocate: bool = False) -> asyncio.Future[None]:
-        return self._request(wire.WRITE_ZEROES, wire.NO_HOLE if allocate else 0, offset, length)
+    def zero(
+        self, offset: int, length: int, *, allocate: bool = False, fast: bool = False
+    ) -> asyncio.Future[None]:
+        flags = (wire.NO_HOLE if allocate else 0) | (wire.FAST_ZERO if fast else 0)
+        return self._request(Exchange(wire.WRITE_ZEROES, offset, length), _nothing, flags)
 
     def trim(self, offset: int, length: int) -> asyncio.Future[None]:
-        return self._request(wire.TRIM, 0, offset, length)
+        return self._request(Exchange(wire.TRIM, offset, length), _nothing)
 
     def flush(self) -> asyncio.Future[None]:
-        return self._request(wire.FLUSH, 0, 0, 0)
+        return self._request(Exchange(wire.FLUSH, 0, 0), _nothing)
 
     def block_status(self, offset: int, length: int) -> asyncio.Future[list[tuple[int, int]]]:
         """Consecutive (length, status flags) pairs, which may cover less or more than asked."""
-        return self._request(wire.BLOCK_STATUS, 0, offset, length)
+        exchange = Exchange(wire.BLOCK_STATUS, offset, length)
+        return self._request(exchange, lambda: list(exchange.extents))
+
+    def changes_within(self, start: int, end: int) -> list[asyncio.Future[None]]:
+        """A future for each unanswered change that touches the range. It tells only of the end."""
+        futures = []
+        for each in self._reader.expected.values():
+            if each.command in CHANGES and each.offset < end and start < each.offset + each.length:
+                futures.append(self._loop.create_future())
+                each.done = partial(_also_wake, futures[-1], each.done)
+        return futures
+
+    @property
+    def is_connected(self) -> bool:
+        return not self._over_because
 
     def check_connected(self) -> None:
         if self._over_because:
@@ -113,8 +144,6 @@ class Client(asyncio.BufferedProtocol):
         return self._reader.space
 
     def buffer_updated(self, nbytes: int) -> None:
-        if not self._in_step:
-            return
         try:
             self._reader.received(nbytes)
         except ProtocolError as error:
@@ -149,54 +178,68 @@ class Client(asyncio.BufferedProtocol):
     # Requests and replies.
 
     def _request(
-        self, command: int, flags: int, offset: int, length: int, parts: Sequence[Buffer] = ()
-    ) -> asyncio.Future[Any]:
-        future = self._loop.create_future()
+        self,
+        exchange: Exchange,
+        result: Callable[[], _T],
+        flags: int = 0,
+        payload: Sequence[Buffer] = (),
+    ) -> asyncio.Future[_T]:
+        future: asyncio.Future[_T] = self._loop.create_future()
+
+        def done(error: OSError | None) -> None:
+            if future.cancelled():
+                return
+            if error is None:
+                future.set_result(result())
+            else:
+                future.set_exception(error)
+
+        exchange.done = done
+        self._submit(exchange, flags, payload)
+        return future
+
+    def _submit(self, exchange: Exchange, flags: int = 0, payload: Sequence[Buffer] = ()) -> None:
         if self._over_because:
-            future.set_exception(self._gone())
-            return future
-        cookie = next(self._cookies)
-        header = wire.REQUEST.pack(wire.REQUEST_MAGIC, flags, command, cookie, offset, length)
-        self._futures[cookie] = future
-        self._reader.expected[cookie] = Exchange(command, offset, length)
+            exchange.done(self._gone())
+            return
+        cookie, command = next(self._cookies), exchange.command
+        self._reader.expected[cookie] = exchange
         if command in CHANGES:
             self._changes += 1
             if not self._patient:
                 self._review_patience()
-        self._outbox.put((header, *parts))
+        header = wire.REQUEST.pack(
+            wire.REQUEST_MAGIC, flags, command, cookie, exchange.offset, exchange.length
+        )
+        self._outbox.put((header, *payload))
+        if not self._is_send_due:
+            self._is_send_due = True
+            self._loop.call_soon(self._send)
+
+    def _send(self) -> None:
+        self._is_send_due = False
         self._outbox.flush()
-        return future
 
     def _complete(self, cookie: int, exchange: Exchange) -> None:
         self._changes -= exchange.command in CHANGES
+        error = None
         if exchange.error == Error.ESHUTDOWN:
             self._over_because = self._over_because or "the server is shutting down"
-        future = self._futures.pop(cookie, None)
-        if future is not None and not future.done():
-            self._settle(future, exchange)
-        if self._over_because:
-            self._end(self._over_because)
-
-    def _settle(self, future: asyncio.Future[Any], exchange: Exchange) -> None:
-        if exchange.error == Error.ESHUTDOWN:
-            future.set_exception(self._gone())
+            error = self._gone()
         elif exchange.error:
             number = _ERRNOS.get(exchange.error, errno.EINVAL)
             said = f" (the server said {exchange.message!r})" if exchange.message else ""
-            future.set_exception(OSError(number, os.strerror(number) + said))
-        elif exchange.command == wire.READ:
-            future.set_result(exchange.data)
-        else:
-            future.set_result(exchange.extents or None)
+            error = OSError(number, os.strerror(number) + said)
+        _report(exchange, error)
+        if self._over_because:
+            self._end(self._over_because)
 
     def _gone(self) -> OSError:
         return OSError(errno.ENODEV, self._over_because)
 
     def _fail_all(self) -> None:
-        futures, self._futures = self._futures, {}
-        for future in futures.values():
-            if not future.done():
-                future.set_exception(self._gone())
+        for exchange in self._reader.abandon():
+            _report(exchange, self._gone())
 
     # The end of the connection.
 
@@ -225,3 +268,21 @@ class Client(asyncio.BufferedProtocol):
             self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
         if self._patient:
             self._timer = self._loop.call_later(_IDLE_CHECK_SECONDS, self._review_patience)
+
+
+def _nothing() -> None:
+    return None
+
+
+def _also_wake(future: asyncio.Future[None], done: _Done, error: OSError | None) -> None:
+    if not future.cancelled():
+        future.set_result(None)
+    done(error)
+
+
+def _report(exchange: Exchange, error: OSError | None) -> None:
+    """A defect in one caller must not cost the others their replies."""
+    try:
+        exchange.done(error)
+    except Exception:
+        log.exception("internal error after an NBD reply")

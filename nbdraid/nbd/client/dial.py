@@ -1,9 +1,15 @@
-"""Connect to a server and negotiate: the asyncio shell around `ClientHandshake`."""
+"""Connect to a server and negotiate: the asyncio shell around `ClientHandshake`.
+
+Name servers and certificate files may hang, so both are reached from a thread.
+"""
 
 import asyncio
+import concurrent.futures
 import socket
 import ssl
+import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Generic, TypeVar, cast
 
 from nbdraid.nbd.client.handshake import ClientHandshake
@@ -14,6 +20,7 @@ from nbdraid.nbd.uri import Address
 from nbdraid.nbd.wire import ProtocolError, Session
 
 _READ_BYTES = 4096
+_T = TypeVar("_T")
 _P = TypeVar("_P", bound=asyncio.BufferedProtocol)
 
 
@@ -21,18 +28,52 @@ async def dial(address: Address, successor: Callable[[Link, socket.socket, Sessi
     """Return the protocol that `successor` makes for the transmission phase."""
     tls = None
     if address.tls:
-        tls = client_tls_context(address.tls_certificates, verify_peer=address.tls_verify_peer)
+        folder, verify = address.tls_certificates, address.tls_verify_peer
+        tls = await _in_thread(partial(client_tls_context, folder, verify_peer=verify))
     loop = asyncio.get_running_loop()
     dialler = _Dialler(address, tls, successor)
     try:
         if address.socket_path is None:
-            await loop.create_connection(lambda: dialler, address.host, address.port)
+            await _connect_to_host(dialler, address)
         else:
             await loop.create_unix_connection(lambda: dialler, address.socket_path)
         return await dialler.outcome
     except BaseException:
         dialler.abandon()
         raise
+
+
+async def _connect_to_host(protocol: asyncio.BufferedProtocol, address: Address) -> None:
+    loop = asyncio.get_running_loop()
+    *others, last = await _in_thread(partial(_numeric_hosts, address))
+    for host in others:
+        try:
+            await loop.create_connection(lambda: protocol, host, address.port)
+        except OSError:
+            continue
+        return
+    await loop.create_connection(lambda: protocol, last, address.port)
+
+
+def _numeric_hosts(address: Address) -> list[str]:
+    found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
+    numeric = socket.NI_NUMERICHOST | socket.NI_NUMERICSERV
+    return [socket.getnameinfo(cast(tuple[str, int], each[4]), numeric)[0] for each in found]
+
+
+async def _in_thread(call: Callable[[], _T]) -> _T:
+    """The thread is its own: in a pool, one that hung would hold up other calls, and the exit."""
+    outcome: concurrent.futures.Future[_T] = concurrent.futures.Future()
+    outcome.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="dial", daemon=True).start()
+    return await asyncio.wrap_future(outcome)
 
 
 class _Dialler(asyncio.BufferedProtocol, Generic[_P]):

@@ -1,20 +1,23 @@
 """Match a server's replies to a client's requests. Nothing here performs I/O.
 
-Invariant: a read succeeds only if the server has accounted for each of its bytes exactly once.
+Invariants: a read succeeds only if the server has accounted for each of its bytes exactly once.
+Its buffers are not touched once it has been answered or abandoned.
 """
 
 import struct
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from nbdraid.nbd import wire
 from nbdraid.nbd.wire import ProtocolError, Session, Style
 
-_INBOX_BYTES = 32 << 10  # data that is larger goes straight to its own buffer
+_INBOX_BYTES = 256 << 10
+_DIRECT_BYTES_MIN = 64 << 10  # for less, a copy from the inbox is cheaper than a receive
 _ERROR_BYTES_MAX = 2 * wire.STRING_BYTES_MAX
 _CHUNKS_MAX = 1 << 16
 _EXTENTS_KEPT_MAX = 1 << 14  # a reply may be cut short anywhere, and the caller asks again
 _HOLE, _ERROR, _EXTENT = struct.Struct(">QI"), struct.Struct(">IH"), struct.Struct(">II")
+_DATA_HEADER = struct.Struct(">IHHQIQ")  # a chunk's header, and the offset of its data
 
 # A step yields a buffer, and goes on once that has been filled from the stream.
 _Step = Generator[memoryview, None, None]
@@ -27,11 +30,12 @@ class Exchange:
     command: int
     offset: int
     length: int
+    parts: Sequence[memoryview] = ()  # where a read's data goes, end to end
+    done: Callable[[OSError | None], None] = lambda _: None
     error: int = 0
     message: str = ""
-    data: bytearray = field(default_factory=bytearray)
     covered: list[tuple[int, int]] = field(default_factory=list)
-    extents: list[tuple[int, int]] = field(default_factory=list)  # length, status flags
+    extents: Sequence[tuple[int, int]] = ()  # length, status flags
 
 
 class ReplyReader:
@@ -41,29 +45,73 @@ class ReplyReader:
         self.expected: dict[int, Exchange] = {}  # by cookie
         self._session = session
         self._on_reply = on_reply
+        self._is_structured = session.style is Style.STRUCTURED
         self._inbox = self.space = memoryview(bytearray(_INBOX_BYTES))
+        self._header = memoryview(bytearray(wire.STRUCTURED_REPLY.size))
+        self._between_replies = self._header[: wire.SIMPLE_REPLY.size]
         self._steps = self._replies()
         self._target = next(self._steps)
+        self._is_abandoned = False
 
     def received(self, count: int) -> None:
         """Raises ProtocolError, after which the stream cannot be followed any further."""
-        if self.space is self._inbox:
-            unread = self._inbox[:count]
+        inbox, at = self._inbox, 0
+        if self.space is not inbox:
+            self._target, count = self._target[count:], 0
+        while not self._is_abandoned:
+            target = self._target
+            if target is self._between_replies and (end := self._take_whole(at, count)) > at:
+                at = end
+            elif (end := at + len(target)) <= count:
+                target[:] = inbox[at:end]
+                at, self._target = end, next(self._steps)
+            else:
+                if at < count:
+                    target[: count - at] = inbox[at:count]
+                    self._target = target = target[count - at :]
+                self.space = target if len(target) >= _DIRECT_BYTES_MIN else inbox
+                return
+
+    def abandon(self) -> list[Exchange]:
+        """Ignore the rest of the stream. Returns the requests that were not answered."""
+        unanswered = list(self.expected.values())
+        self.expected.clear()
+        self._is_abandoned, self.space = True, self._inbox
+        return unanswered
+
+    def _take_whole(self, at: int, end: int) -> int:
+        """A short cut for a success that is one message, all in the inbox. Returns its end.
+
+        Anything else, sound or not, is left to `_replies`.
+        """
+        if end - at < wire.SIMPLE_REPLY.size:
+            return at
+        magic, error, cookie = wire.SIMPLE_REPLY.unpack_from(self._inbox, at)
+        exchange = self.expected.get(cookie)
+        if exchange is None or exchange.error or exchange.command == wire.BLOCK_STATUS:
+            return at
+        is_read = exchange.command == wire.READ
+        if is_read and self._is_structured:
+            start, length = at + _DATA_HEADER.size, exchange.length
+            wanted = (wire.DONE, wire.CHUNK_DATA, cookie, wire.U64.size + length, exchange.offset)
+            is_whole = magic == wire.STRUCTURED_REPLY_MAGIC and start + length <= end
+            if not is_whole or _DATA_HEADER.unpack_from(self._inbox, at)[1:] != wanted:
+                return at
         else:
-            unread, self._target = self._inbox[:0], self._target[count:]
-        while (wanted := len(self._target)) <= len(unread):
-            self._target[:] = unread[:wanted]
-            unread = unread[wanted:]
-            self._target = next(self._steps)
-        self._target[: len(unread)] = unread
-        self._target = self._target[len(unread) :]
-        self.space = self._target if len(self._target) >= _INBOX_BYTES else self._inbox
+            start, length = at + wire.SIMPLE_REPLY.size, exchange.length if is_read else 0
+            if magic != wire.SIMPLE_REPLY_MAGIC or error or start + length > end:
+                return at
+        if exchange.covered:
+            return at
+        for part in exchange.parts:
+            part[:] = self._inbox[start : (start := start + len(part))]
+        self._on_reply(cookie, self.expected.pop(cookie))
+        return start
 
     def _replies(self) -> _Step:
-        header = memoryview(bytearray(wire.STRUCTURED_REPLY.size))
-        structured = self._session.style is Style.STRUCTURED
+        header, structured = self._header, self._is_structured
         while True:
-            yield header[: wire.SIMPLE_REPLY.size]
+            yield self._between_replies
             magic, error, cookie = wire.SIMPLE_REPLY.unpack_from(header)
             is_chunk = structured and magic == wire.STRUCTURED_REPLY_MAGIC
             if not is_chunk and magic != wire.SIMPLE_REPLY_MAGIC:
@@ -82,7 +130,7 @@ class ReplyReader:
             elif exchange.command == wire.READ:
                 if structured:
                     raise ProtocolError("a read has a simple reply")
-                yield _claim(exchange, exchange.offset, exchange.length)
+                yield from _claim(exchange, exchange.offset, exchange.length)
             if not exchange.error:
                 _check_complete(exchange)
             self._on_reply(cookie, self.expected.pop(cookie))
@@ -91,10 +139,11 @@ class ReplyReader:
         if kind == wire.CHUNK_DATA and length > wire.U64.size:
             offset = bytearray(wire.U64.size)
             yield memoryview(offset)
-            yield _claim(exchange, int.from_bytes(offset), length - len(offset))
+            yield from _claim(exchange, int.from_bytes(offset), length - len(offset))
         elif kind == wire.CHUNK_HOLE and length == _HOLE.size:
             yield (payload := memoryview(bytearray(length)))
-            _claim(exchange, *_HOLE.unpack(payload))  # a fresh buffer is zero already
+            for place in _claim(exchange, *_HOLE.unpack(payload)):
+                place[:] = bytes(len(place))
         elif kind == wire.CHUNK_STATUS and 12 <= length <= wire.PAYLOAD_BYTES_MAX + 4:
             yield (payload := memoryview(bytearray(length)))
             self._take_extents(exchange, payload)
@@ -121,17 +170,19 @@ class ReplyReader:
             raise ProtocolError("a reply has malformed block status")
 
 
-def _claim(exchange: Exchange, offset: int, length: int) -> memoryview:
-    """The place for a part of a read's data."""
+def _claim(exchange: Exchange, offset: int, length: int) -> Iterator[memoryview]:
+    """The places for a part of a read's data."""
     start = offset - exchange.offset
     if exchange.command != wire.READ or not 0 <= start < start + length <= exchange.length:
         raise ProtocolError("a reply has data that was not asked for")
     if len(exchange.covered) >= max(_CHUNKS_MAX, exchange.length // 512 + 2):
         raise ProtocolError("a read's reply has too many chunks")
-    if not exchange.covered:
-        exchange.data = bytearray(exchange.length)
-    exchange.covered.append((start, start + length))
-    return memoryview(exchange.data)[start : start + length]
+    end = start + length
+    exchange.covered.append((start, end))
+    for part in exchange.parts:
+        if start < len(part) and end > 0:
+            yield part[max(start, 0) : end]
+        start, end = start - len(part), end - len(part)
 
 
 def _check_complete(exchange: Exchange) -> None:

@@ -19,7 +19,7 @@ from nbdraid.array.scan.select import UNCHANGED
 from nbdraid.disk.base import Disk
 from nbdraid.disk.filters.readahead import ReadAhead
 from nbdraid.disk.local.file import file_identity, open_file
-from nbdraid.disk.remote import open_remote
+from nbdraid.disk.remote import CannotServeError, open_remote
 from nbdraid.errors import OperatorError
 from nbdraid.nbd.uri import is_uri, parse_uri
 from nbdraid.service.members.candidates import scan_image, sort_names, split_partition
@@ -39,14 +39,14 @@ class MemberAccess:
     force: bool = False  # take a remote member that cannot flush
     timeout_seconds: float = 10
     read_ahead: bool = False  # on remote members
-    allow_unreachable: bool = False  # a remote member that does not answer counts as missing
+    allow_unreachable: bool = False  # a remote member that cannot serve counts as missing
 
 
 INSPECT = MemberAccess(read_only=True, lock=False, allow_unreachable=True)  # disturbs no server
 
 
 class UnreachableDisk(Disk):
-    """Stands for a remote member that did not answer, so that assembly reports it by name."""
+    """Stands for a remote member that cannot serve, so that assembly reports it by name."""
 
     def __init__(self, name: str, cause: str) -> None:
         self.name, self._cause = name, cause
@@ -86,10 +86,11 @@ async def open_member(member: str, access: MemberAccess) -> Disk:
             force=access.force,
             timeout_seconds=access.timeout_seconds,
         )
-    except OperatorError as error:
-        if access.allow_unreachable and isinstance(error.__cause__, OSError):
-            return UnreachableDisk(name, f"cannot connect: {error.cause}")
-        raise
+    except CannotServeError as error:
+        if not access.allow_unreachable:
+            raise
+        cause = f"cannot connect: {error.cause}"
+        return UnreachableDisk(name, cause if error.__cause__ else f"{error.cause}; {error.action}")
     return ReadAhead(disk) if access.read_ahead else disk
 
 
