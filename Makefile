@@ -16,7 +16,7 @@ JOBS ?= 3
 BIN := $(VENV)/bin
 
 BUILD_PACKAGES := gcc libc6-dev python3-dev
-PEER_PACKAGES := fio libisal-dev libnbd-bin nbdkit python3-libnbd qemu-utils
+PEER_PACKAGES := fio libisal-dev libnbd-bin nbd-server nbdkit python3-libnbd qemu-utils
 GUEST_PACKAGES := cpio e2fsprogs kmod libnl-genl-3-200 qemu-system-x86
 FORMAT_PACKAGES := btrfs-progs cryptsetup-bin dosfstools fdisk gdisk mdadm xfsprogs
 FUSE_PACKAGES := fuse3 libfuse3-dev
@@ -26,7 +26,7 @@ TEST_PACKAGES := $(PEER_PACKAGES) $(GUEST_PACKAGES) $(FORMAT_PACKAGES) $(FUSE_PA
 	socat systemd xz-utils
 
 # Runs as root, with the packages as arguments. Only their programs are wanted, so no
-# service may start now, and the Prometheus server must not start at the next boot either.
+# service may start now, and nbd-server and Prometheus must not start at the next boot either.
 define APT_INSTALL
 set -eu
 export DEBIAN_FRONTEND=noninteractive
@@ -39,7 +39,9 @@ if [ ! -e $$policy ]; then
 fi
 apt-get -qq update || echo "Going on with the package lists that are here." >&2
 apt-get -qq -y -o DPkg::Lock::Timeout=300 --no-install-recommends install "$$@" >/dev/null
-case " $$* " in *" prometheus "*) systemctl --quiet disable prometheus || true ;; esac
+for server in nbd-server prometheus; do
+    case " $$* " in *" $$server "*) systemctl --quiet disable $$server || true ;; esac
+done
 endef
 
 # Installs those of its arguments that are missing. Asks for no password if none is.

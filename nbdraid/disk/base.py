@@ -63,6 +63,10 @@ class Disk(ABC):
         """Whether `reserve` would have nothing to do. It makes no call that can block."""
         return False
 
+    async def confirm_quick_zeroing(self, offset: int, length: int) -> bool:
+        """Whether `zeroes_quickly` holds in fact. A trial in this range changes no byte."""
+        return self.zeroes_quickly
+
     def submit_read(self, offset: int, parts: Sequence[memoryview], done: Done) -> None:
         """Start to fill `parts`, end to end. A disk that waits should do this without a future.
 

@@ -10,7 +10,6 @@ import asyncio
 import errno
 import ssl
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
-from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
@@ -26,7 +25,7 @@ from nbdraid.ranges import Range
 __all__ = ["CannotServeError", "RemoteDisk", "is_uri", "open_remote"]
 
 _STATUS_BYTES_MAX = 1 << 30
-_PROBE_BYTES = 64 << 10  # a whole qcow2 cluster, and the largest block that NBD allows
+_PROBE_BYTES = 128 << 10  # whole qcow2 clusters, ZFS records and NBD blocks
 _ZERO_WRITE_BYTES = 1 << 20
 _REQUESTS_PER_ROUND = 16  # that one operation has in flight
 _DATA_RANGES_MAX = 4096
@@ -80,7 +79,9 @@ async def _connect(uri: str, timeout_seconds: float) -> Client:
         if address.tls:
             action += "; tls-certificates=DIR needs ca-cert.pem, and may need client-cert.pem"
             action += " and client-key.pem"
-        kind = CannotServeError if isinstance(error, OSError | wire.ProtocolError) else OperatorError
+        kind = (
+            CannotServeError if isinstance(error, OSError | wire.ProtocolError) else OperatorError
+        )
         raise kind(f"cannot connect to {uri}", cause=cause, action=action) from error
 
 
@@ -93,7 +94,7 @@ class RemoteDisk(Disk):
         self.size_bytes = session.size_bytes - session.size_bytes % session.block_bytes_min
         # Without block status, a zeroing that takes space could not be kept away from holes.
         self.zeroes_quickly = bool(
-            session.flags & wire.SEND_FAST_ZERO and session.allocation_context is not None
+            session.flags & wire.SEND_WRITE_ZEROES and session.allocation_context is not None
         )
         self._client = client
         self._read_only = read_only
@@ -101,6 +102,7 @@ class RemoteDisk(Disk):
         self.block_bytes = session.block_bytes_min
         self._payload_bytes_max = session.payload_bytes_max
         self._zeroing_probe: asyncio.Future[None] | None = None
+        self._is_zeroing_confirmed = False
         self._tasks: set[asyncio.Task[Any]] = set()
         self._changes: dict[asyncio.Task[None], Range] = {}  # and the whole blocks they touch
         self._flush_lock = asyncio.Lock()
@@ -148,14 +150,14 @@ class RemoteDisk(Disk):
         )
 
     async def confirm_quick_zeroing(self, offset: int, length: int) -> bool:
-        """A server may offer FAST_ZERO and always refuse it, so it is tried, once."""
+        """No flag says whether a server zeroes by writing, so it is tried, once."""
         if not self.zeroes_quickly or self._closing is not None or self._read_only:
             return False
         if self._zeroing_probe is None:
             probe = partial(self._probe_zeroing, offset, offset + length)
             self._zeroing_probe = asyncio.ensure_future(self._change(offset, length, probe))
         await asyncio.shield(self._zeroing_probe)
-        return self.zeroes_quickly
+        return self._is_zeroing_confirmed
 
     def flush(self) -> Awaitable[None]:
         return self._refusal(0, 0) or asyncio.shield(self._spawn(self._flush()))
@@ -266,6 +268,8 @@ class RemoteDisk(Disk):
         for edge_start, edge_end in ((offset, start), (end, stop)):
             if edge_start < edge_end:
                 await self._write(edge_start, [bytes(edge_end - edge_start)])
+        if start == end:
+            return
         # Many servers take space to zero a hole, so holes are left alone.
         hole = wire.STATE_HOLE | wire.STATE_ZERO
         found = [(start, end)] if allocate else await self._data_ranges(start, end, hole)
@@ -280,16 +284,25 @@ class RemoteDisk(Disk):
             await _in_rounds(self._client.write(at, [zeroes[:length]]) for at, length in pieces)
 
     async def _probe_zeroing(self, start: int, end: int) -> None:
-        """Try FAST_ZERO on a block that is zero already, so that no outcome changes any data."""
-        is_quick = False
-        with suppress(OSError):
+        """Try it on a stretch that is zero already, so that no outcome changes any data."""
+        try:
             for at in range(start + -start % _PROBE_BYTES, end - _PROBE_BYTES + 1, _PROBE_BYTES):
                 if await self._read(at, _PROBE_BYTES) == bytes(_PROBE_BYTES):
-                    await self._client.zero(at, min(_PROBE_BYTES, self._payload_bytes_max), fast=True)
-                    is_quick = True
-                    await self._zero(at, at + _PROBE_BYTES, allocate=True)  # metadata needs it
-                    break
-        self.zeroes_quickly = is_quick
+                    self._is_zeroing_confirmed = await self._zeroes_without_writing(at)
+                    await self._zero(at, at + _PROBE_BYTES, allocate=True)  # metadata may need it
+                    return
+        except OSError as error:
+            if error.errno != errno.ENOTSUP and not self._is_zeroing_confirmed:
+                self._zeroing_probe = None  # the trouble may pass
+
+    async def _zeroes_without_writing(self, at: int) -> bool:
+        if self._flags & wire.SEND_FAST_ZERO:
+            await self._client.zero(at, min(_PROBE_BYTES, self._payload_bytes_max), fast=True)
+            return True
+        # nbdkit's file plugin has no FAST_ZERO, but what it has zeroed shows as a hole.
+        await self._write(at, [bytes(_PROBE_BYTES)])
+        await self._zero(at, at + _PROBE_BYTES, allocate=False)
+        return not await self._data_ranges(at, at + _PROBE_BYTES)
 
     async def _flush(self) -> None:
         # One at a time: a far end's fsync reports lost writes once, perhaps to the other caller.

@@ -23,9 +23,12 @@ class Limits:
     reserved_bytes_per_connection: int = 1 << 20
     bytes_per_connection: int = 64 << 20
 
-    # While others wait for shared bytes, a client that holds some is dropped if it keeps us
-    # waiting for this long and moves less than `progress_bytes` meanwhile.
-    stall_seconds: float = 5.0
+    # What paused clients hold is moved out of the shared bytes, up to this much, so others go on.
+    paused_bytes: int = 128 << 20
+
+    # A client that is cut off is kept for this long. So is one that has paused, which is to move
+    # less than `progress_bytes`; it is dropped then only if others wait for shared bytes.
+    stall_seconds: float = 600.0
     progress_bytes: int = 256 << 10
 
     def __post_init__(self) -> None:

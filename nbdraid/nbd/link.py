@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import socket
 from collections.abc import Iterable
 from typing import Protocol
@@ -10,7 +11,7 @@ from nbdraid.nbd.export import Buffer
 
 # Linux doubles this. With more, large reads were no faster, and used more CPU.
 _SEND_BUFFER_BYTES = 1 << 20
-_KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
+_PROBE_SECONDS_MIN, _PROBE_SECONDS_MAX, _PROBES_MAX = 10, 32767, 127  # the last two are Linux's
 
 
 class Link(Protocol):
@@ -26,11 +27,13 @@ class Link(Protocol):
     def abort(self) -> None: ...
 
 
-def prepare(transport: asyncio.Transport) -> None:
+def prepare(transport: asyncio.Transport, silence_seconds: float = 90) -> None:
     """Set up a new connection, so that its protocol is paused exactly while bytes are unsent.
 
     A transport may keep a reference to a buffer that it could not send. `pause_writing` is the
     only sign of that, so a buffer may be reused only while the protocol is not paused.
+
+    TCP gives up on an idle peer that has answered no keepalive for about `silence_seconds`.
     """
     transport.set_write_buffer_limits(high=0)
     sock = transport.get_extra_info("socket")
@@ -41,6 +44,11 @@ def prepare(transport: asyncio.Transport) -> None:
         # TCP grows its own send buffer, and setting a size would stop it from doing so.
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for name, value in _KEEPALIVE.items():
+        step = min(
+            max(math.ceil(silence_seconds / _PROBES_MAX), _PROBE_SECONDS_MIN), _PROBE_SECONDS_MAX
+        )
+        probes = min(math.ceil(silence_seconds / step), _PROBES_MAX)
+        keepalive = {"TCP_KEEPIDLE": step, "TCP_KEEPINTVL": step, "TCP_KEEPCNT": probes}
+        for name, value in keepalive.items():
             if hasattr(socket, name):
                 sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)

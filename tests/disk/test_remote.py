@@ -10,11 +10,14 @@ import signal
 import socket
 import struct
 import subprocess
+import threading
+from functools import partial
 
 import pytest
 import uvloop
 
-from nbdraid.disk.common import WriteBackFullError
+from nbdraid.disk.common import WriteBackFullError, awaited
+from nbdraid.disk.filters.readahead import ReadAhead
 from nbdraid.disk.remote import open_remote
 from nbdraid.errors import OperatorError
 from nbdraid.nbd import Limits, server_tls_context
@@ -126,9 +129,15 @@ async def churn(disk, model, start, end, seed):
         else:
             data, split = chance.randbytes(length), chance.randint(0, length)
             parts = [data[:split], memoryview(data)[split:]]
-            await disk.write(offset, parts, fua=chance.random() < 0.1)
+            if chance.random() < 0.5:
+                await awaited(partial(disk.submit_write, offset, parts))
+            else:
+                await disk.write(offset, parts, fua=chance.random() < 0.1)
         model[offset : offset + length] = data
         assert await disk.read(start, end - start) == model[start:end]
+        into, split = memoryview(bytearray(b"?" * (end - start))), chance.randint(0, end - start)
+        await awaited(partial(disk.submit_read, start, [into[:split], into[split:]]))
+        assert into == model[start:end]
 
 
 @pytest.mark.parametrize("server", SERVERS)
@@ -150,6 +159,51 @@ def test_it_agrees_with_a_bytearray(peers, certificates, server, run):
     uri, model = SERVERS[server](peers, certificates), bytearray(SIZE)
     run(exercise())
     assert peers.image.read_bytes() == model
+
+
+@pytest.mark.parametrize("server", ["nbdkit", "big blocks"])
+async def test_accesses_take_no_future_and_share_one_send(peers, server, monkeypatch):
+    async with opened(SERVERS[server](peers, None)) as remote:
+        disk, outcomes, sends = ReadAhead(remote), asyncio.Queue(), []
+        outbox, into = remote._client._outbox, memoryview(bytearray(b"?" * 4096))
+        send = outbox._send_next
+        monkeypatch.setattr(outbox, "_send_next", lambda: sends.append(send()))
+        with monkeypatch.context() as patch:
+            for name in ("create_future", "create_task"):
+                patch.setattr(asyncio.get_running_loop(), name, None)
+            for number in range(8):
+                disk.submit_write(number << 16, [b"x" * 4096], outcomes.put_nowait)
+            disk.submit_read(MIB, [into], outcomes.put_nowait)
+        assert [await outcomes.get() for _ in range(9)] == [None] * 9
+        assert len(sends) == 1 and into == bytes(4096)
+
+
+async def test_read_ahead_fills_the_callers_buffers_and_follows_writes(peers):
+    peers.image.write_bytes(model := bytearray(os.urandom(SIZE)))
+    async with opened(peers.nbdkit()) as remote:
+        disk, into = ReadAhead(remote), memoryview(bytearray(100_000))
+        for at in range(0, 3 * MIB, len(into)):
+            await awaited(partial(disk.submit_read, at, [into[:7], into[7:]]))
+            assert into == model[at : at + len(into)]
+            model[at + 300_000] ^= 1
+            await awaited(partial(disk.submit_write, at + 300_000, [model[at + 300_000 :][:1]]))
+        assert disk.held_bytes
+
+
+@pytest.mark.parametrize("stuck", ["socket.getaddrinfo", "ssl.SSLContext.load_default_certs"])
+async def test_a_stuck_name_server_or_certificate_store_only_times_out(monkeypatch, stuck):
+    release, threads = threading.Event(), []
+
+    def hang(*_, **__):
+        threads.append(threading.current_thread())
+        release.wait(30)
+        raise OSError("given up")
+
+    monkeypatch.setattr(stuck, hang)
+    with pytest.raises(OperatorError, match="no answer within"):
+        await open_disk("nbds://localhost:1", timeout_seconds=0.5)
+    release.set()
+    assert threading.current_thread() not in threads
 
 
 async def test_an_aligned_write_is_not_undone_by_an_unaligned_one(peers):
@@ -196,7 +250,7 @@ async def test_ranges_beyond_32_bits(peers):
         assert start == 19 << 30 and end - start <= MIB
 
 
-async def test_zeroing_falls_back_to_the_maximum_payload(peers):
+async def test_zeroing_keeps_to_the_maximum_payload(peers):
     zero = f"test $3 -le 65536 || {{ echo EOVERFLOW >&2; exit 1; }}; echo $3 >>{peers.log}"
     uri = peers.nbdkit(plugin=scripted(zero=zero, flush="true", block_size="echo 1 4096 65536"))
     async with opened(uri) as disk:

@@ -186,12 +186,17 @@ def hole_chunk(offset, length, **options):
     return chunk(2, struct.pack(">QI", offset, length), **options)
 
 
+def parts_for(command):
+    """A read's buffers hold old bytes, and do not line up with the chunks."""
+    return [memoryview(bytearray(b"?" * n)) for n in (5, 7) if command == nbd.READ]
+
+
 def read_replies(pieces):
     """A read of 12 bytes at 100 is cookie 1, a status query is 2, and a write is 3."""
     finished = {}
     reader = ReplyReader(Session(SIZE, 1, Style.STRUCTURED, 7), finished.__setitem__)
     for cookie, command in enumerate((nbd.READ, nbd.BLOCK_STATUS, nbd.WRITE), start=1):
-        reader.expected[cookie] = Exchange(command, 100, 12)
+        reader.expected[cookie] = Exchange(command, 100, 12, parts_for(command), print)
     try:
         for piece in pieces:
             reader.space[: len(piece)] = piece
@@ -210,14 +215,18 @@ END = chunk(0, b"", done=True)
 def test_chunks_are_reassembled_in_any_order():
     for parts in itertools.permutations(PARTS):
         finished, problem = read_replies([b"".join(parts) + END])
-        assert (finished[1].data, finished[2].extents) == (b"abcd\0\0\0\0wxyz", [(512, 3)])
+        assert b"".join(finished[1].parts) == b"abcd\0\0\0\0wxyz"
+        assert finished[2].extents == [(512, 3)]
         assert (finished[3].error, problem) == (0, None)
 
 
+WHOLE = [data_chunk(100, b"x" * 12, done=True), STATUS, WRITTEN]
+
+
 @settings(max_examples=300)
-@given(st.permutations(PARTS), mutations)
+@given(st.permutations(PARTS).map(lambda parts: [*parts, END]) | st.permutations(WHOLE), mutations)
 def test_replies(parts, changes):
-    stream = mutate(b"".join(parts) + END, changes)
+    stream = mutate(b"".join(parts), changes)
     assert read_replies(cut(stream, 1)) == read_replies([stream])
 
 

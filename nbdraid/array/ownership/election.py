@@ -4,6 +4,9 @@ Invariant: of the servers that read the same owner page on a disk, at most one w
 however their steps are delayed. This is Lamport's splitter: write a bid, check that the owner page
 is unchanged, write the owner page, and check that the bid is still ours. A rival that bids later
 either sees the new owner page or overwrites our bid.
+
+The splitter needs pages that can be written apart. Where they share a block, Fischer's timed lock
+takes its place: see `_contend_for_block`.
 """
 
 import asyncio
@@ -19,6 +22,8 @@ from nbdraid.array.scan.select import UNCHANGED
 from nbdraid.array.state.io_queue import TICKS_PER_TIMEOUT
 from nbdraid.array.state.member import SILENT
 from nbdraid.disk.base import Disk
+from nbdraid.disk.filters.base import layers
+from nbdraid.disk.remote import RemoteDisk
 from nbdraid.errors import OperatorError
 from nbdraid.ondisk.control import NewerFormatError
 from nbdraid.ondisk.heartbeat import (
@@ -39,6 +44,7 @@ T = TypeVar("T")
 # The extra half lease covers a write that the old owner sent just before its lease expired.
 LEASES_TO_WAIT = 1.5
 POLL_SECONDS = 0.1
+PROMPT_BID_SECONDS = 1.5  # half of the shortest lease, and the same for every server
 
 
 class InUseError(OperatorError):
@@ -145,9 +151,31 @@ async def watch(
 async def contend(reading: HeartbeatReading, record: Heartbeat, timeout_seconds: float) -> bool:
     """Whether this server has won the disk. Raises OSError if the disk fails."""
     disk, page = reading.disk, encode_heartbeat(record)
+    if isinstance(bottom := layers(disk)[-1], RemoteDisk) and bottom.block_bytes > PAGE_BYTES:
+        return await _contend_for_block(reading, record, timeout_seconds)
     await in_time(disk.write(BID_OFFSET, [page]), timeout_seconds)
     if await read_page(disk, OWNER_OFFSET, timeout_seconds) != reading.page:
         return False
     # Durable, or a power cut at the far end could bring back a released heartbeat.
     await in_time(disk.write(OWNER_OFFSET, [page], fua=True), timeout_seconds)
     return await read_page(disk, BID_OFFSET, timeout_seconds) == page
+
+
+async def _contend_for_block(
+    reading: HeartbeatReading, record: Heartbeat, timeout_seconds: float
+) -> bool:
+    """Writing one page rewrites its whole block, and could put back a rival's page as it was.
+
+    So write both pages at once, and wait until any rival that also found the disk free has written.
+    The last to write wins. A bid that was slow may have landed on a winner's pages, so it waits as
+    long as a takeover does, and that winner's next heartbeat defeats it.
+    """
+    disk, page, started_at = reading.disk, encode_heartbeat(record), now()
+    if await read_page(disk, OWNER_OFFSET, timeout_seconds) != reading.page:
+        return False
+    await in_time(disk.write(BID_OFFSET, [page, page]), timeout_seconds)
+    leases = 0.5 if now() - started_at < PROMPT_BID_SECONDS else LEASES_TO_WAIT
+    await in_time(disk.flush(), timeout_seconds)
+    await asyncio.sleep(max(record.lease_ms / 1000 * leases, PROMPT_BID_SECONDS))
+    pages = await in_time(disk.read(BID_OFFSET, 2 * PAGE_BYTES, uncached=True), timeout_seconds)
+    return pages == page + page

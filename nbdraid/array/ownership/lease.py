@@ -99,6 +99,10 @@ class GuardedDisk(Filter):
         parts = [self.inner.zero(start, end - start, allocate=allocate) for start, end in ranges]
         return asyncio.ensure_future(_all_of(parts))
 
+    async def confirm_quick_zeroing(self, offset: int, length: int) -> bool:
+        may_change = self.passes(offset, length, is_change=True)
+        return may_change and await super().confirm_quick_zeroing(offset, length)
+
     def flush(self) -> Awaitable[None]:
         return self._refusal() or self.inner.flush()
 

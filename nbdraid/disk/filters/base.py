@@ -71,6 +71,9 @@ class Filter(Disk):
     def zero(self, offset: int, length: int, *, allocate: bool = False) -> Awaitable[None]:
         return self.inner.zero(offset, length, allocate=allocate)
 
+    async def confirm_quick_zeroing(self, offset: int, length: int) -> bool:
+        return self.zeroes_quickly and await self.inner.confirm_quick_zeroing(offset, length)
+
     def flush(self) -> Awaitable[None]:
         return self.inner.flush()
 

@@ -84,6 +84,11 @@ class Window(Filter):
             return failed(error)
         return self._changes.track(self.inner.zero(self.offset + offset, length, allocate=allocate))
 
+    async def confirm_quick_zeroing(self, offset: int, length: int) -> bool:
+        if self._refusal(offset, length):
+            return False
+        return await super().confirm_quick_zeroing(self.offset + offset, length)
+
     def flush(self) -> Awaitable[None]:
         if error := self._refusal(0, 0):
             return failed(error)

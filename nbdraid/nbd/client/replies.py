@@ -34,7 +34,7 @@ class Exchange:
     done: Callable[[OSError | None], None] = lambda _: None
     error: int = 0
     message: str = ""
-    covered: list[tuple[int, int]] = field(default_factory=list)
+    covered: list[tuple[int, int]] = field(default_factory=list, compare=False)
     extents: Sequence[tuple[int, int]] = ()  # length, status flags
 
 

@@ -5,6 +5,8 @@ its connection, and accounts that wait for shared bytes are served in order of a
 
 A large request gets its bytes before it takes any memory. One that the fast path hands over is
 charged without asking, so each account can be over its limits by one such request.
+
+A client that has paused keeps its bytes. They are counted apart, so that they hold up nobody.
 """
 
 from collections import deque
@@ -20,6 +22,7 @@ class Budget:
         self.limits = limits
         self.tasks = 0
         self.shared_bytes = 0  # the sum of what accounts hold beyond their reserves
+        self.paused_bytes = 0  # and not counted in `shared_bytes`
         self.queue: deque[Account] = deque()
 
     def serve_queue(self) -> None:
@@ -33,7 +36,7 @@ class Account:
     def __init__(self, budget: Budget, on_grant: Callable[[], None]) -> None:
         self.tasks = 0
         self.held_bytes = 0
-        self.shared_bytes = 0
+        self.shared_bytes = self.paused_bytes = 0
         self._budget = budget
         self._limits = budget.limits
         self._on_grant = on_grant
@@ -50,10 +53,10 @@ class Account:
             return True
         if self.tasks and budget.tasks >= limits.tasks:
             return True
+        if self.held_bytes >= limits.bytes_per_connection:
+            return True
         return self.shared_bytes > 0 and (
-            self.held_bytes >= limits.bytes_per_connection
-            or budget.shared_bytes >= limits.shared_bytes
-            or bool(budget.queue)
+            budget.shared_bytes >= limits.shared_bytes or bool(budget.queue)
         )
 
     def count_tasks(self, change: int) -> None:
@@ -80,15 +83,23 @@ class Account:
 
     def charge(self, size_bytes: int) -> None:
         self.held_bytes += size_bytes
-        shared_bytes = max(0, self.held_bytes - self._limits.reserved_bytes_per_connection)
+        shared_bytes = max(0, self._beyond_own_bytes())
         self._budget.shared_bytes += shared_bytes - self.shared_bytes
         self.shared_bytes = shared_bytes
 
     def release(self, size_bytes: int) -> None:
+        if self.paused_bytes:
+            self._count_paused(-min(size_bytes, self.paused_bytes))
         self.charge(-size_bytes)
         assert self.held_bytes >= 0
         if self._budget.queue:
             self._budget.serve_queue()
+
+    def note_pause(self) -> None:
+        """Count its shared bytes as paused, as far as there is room, and let others have them."""
+        room_bytes = self._limits.paused_bytes - self._budget.paused_bytes
+        self._count_paused(min(self.shared_bytes, room_bytes))
+        self.release(0)
 
     def withdraw(self) -> None:
         """Give up a place in the queue, or a grant that has not been collected."""
@@ -106,7 +117,14 @@ class Account:
         self._on_grant()
         return True
 
+    def _count_paused(self, change_bytes: int) -> None:
+        self.paused_bytes += change_bytes
+        self._budget.paused_bytes += change_bytes
+
+    def _beyond_own_bytes(self) -> int:
+        return self.held_bytes - self.paused_bytes - self._limits.reserved_bytes_per_connection
+
     def _fits(self, size_bytes: int) -> bool:
-        own_bytes = self.held_bytes + size_bytes - self._limits.reserved_bytes_per_connection
+        own_bytes = self._beyond_own_bytes() + size_bytes
         others_bytes = self._budget.shared_bytes - self.shared_bytes
         return own_bytes + others_bytes <= self._limits.shared_bytes

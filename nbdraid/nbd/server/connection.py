@@ -36,6 +36,8 @@ _SHORT_READ_BYTES = 4096
 _TURN_WORK = 2 << 20
 # While a client keeps sending adjacent writes, replies are flushed after this many bytes.
 _PAYLOAD_WORK = 384 << 10
+# A client that makes no progress for this long has paused.
+PAUSE_SECONDS = 1.0
 
 
 @dataclass(slots=True)
@@ -116,17 +118,20 @@ class Connection(asyncio.BufferedProtocol):
             self._link.abort()
 
     def check_progress(self, now: float) -> None:
-        """Drop a stalled client if others are waiting for the memory that it holds."""
+        """Keep a paused client from holding others up. Dropping it is the last resort."""
         limits = self._budget.limits
         moved_bytes = self._outbox.sent_bytes + self._moved_bytes + self._work
         since, moved_bytes_then = self._last_progress
         waiting = self._outbox.blocked or self._payloads.arriving is not None
-        suspect = self.attached and waiting and self._account.shared_bytes
+        account = self._account
+        suspect = self.attached and waiting and (account.shared_bytes or account.paused_bytes)
         if not suspect or moved_bytes - moved_bytes_then >= limits.progress_bytes:
             self._last_progress = (now, moved_bytes)
         elif now - since >= limits.stall_seconds and self._budget.queue:
             log.warning("dropping %s: it has stalled, holding memory that others need", self._peer)
             self.abort()
+        elif now - since >= PAUSE_SECONDS:
+            account.note_pause()
 
     # Called by the link.
 

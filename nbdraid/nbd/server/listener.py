@@ -14,7 +14,7 @@ from nbdraid.nbd.buffers import BufferPool
 from nbdraid.nbd.export import Export
 from nbdraid.nbd.limits import Limits
 from nbdraid.nbd.server.budget import Budget
-from nbdraid.nbd.server.connection import Connection
+from nbdraid.nbd.server.connection import PAUSE_SECONDS, Connection
 from nbdraid.nbd.server.handshake import ServerHandshake
 from nbdraid.nbd.server.negotiation import Negotiation
 
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 _DEFAULT_LIMITS = Limits()
 _BACKLOG = 256
-_CHECKS_PER_STALL = 5
+_CHECKS_PER_PAUSE = 2
 _SHUTDOWN_HANDSHAKE_SECONDS = 0.5  # time to tell a client that is negotiating why it cannot go on
 
 
@@ -92,7 +92,8 @@ class Server:
 
     def _negotiation(self) -> Negotiation:
         handshake = ServerHandshake(self._export, self._limits, tls_required=self._tls is not None)
-        return Negotiation(handshake, self._tls, self._admit, self._promote, self._end_negotiation)
+        callbacks = (self._admit, self._promote, self._end_negotiation)
+        return Negotiation(handshake, self._tls, self._limits.stall_seconds, *callbacks)
 
     def _admit(self, negotiation: Negotiation) -> bool:
         if self._shutting_down:
@@ -143,8 +144,8 @@ class Server:
 
     def _check(self) -> None:
         loop = asyncio.get_running_loop()
-        interval_seconds = self._limits.stall_seconds / _CHECKS_PER_STALL
+        interval_seconds = min(self._limits.stall_seconds, PAUSE_SECONDS) / _CHECKS_PER_PAUSE
         self._next_check = loop.call_later(interval_seconds, self._check)
         self._pool.clear_if_unused()
-        for connection in self._connections:
+        for connection in list(self._connections):
             connection.check_progress(loop.time())

@@ -26,6 +26,7 @@ class Negotiation(asyncio.BufferedProtocol):
         self,
         handshake: ServerHandshake,
         tls: ssl.SSLContext | None,
+        silence_seconds: float,
         admit: Callable[["Negotiation"], bool],
         on_ready: Callable[["Negotiation"], None],
         on_finished: Callable[["Negotiation"], None],
@@ -33,6 +34,7 @@ class Negotiation(asyncio.BufferedProtocol):
         self.handshake = handshake
         self.blocked = False
         self._tls = tls
+        self._silence_seconds = silence_seconds
         self._admit = admit
         self._on_ready = on_ready
         self._on_finished = on_finished
@@ -44,7 +46,7 @@ class Negotiation(asyncio.BufferedProtocol):
         is_tcp = isinstance(address, tuple)
         self.peer = f"the client at {address[0]} port {address[1]}" if is_tcp else "a local client"
         if self._admit(self):
-            prepare(self._transport)
+            prepare(self._transport, self._silence_seconds)
             self.link.write(GREETING)
         else:
             self.link.abort()

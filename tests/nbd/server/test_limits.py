@@ -162,6 +162,44 @@ def test_a_stalled_client_is_dropped_once_others_need_its_memory(serve, connect,
     assert running.connections == 1
 
 
+def test_paused_clients_are_kept_and_hold_nobody_up_while_their_memory_is_bounded(
+    serve, connect, monkeypatch
+):
+    monkeypatch.setattr("nbdraid.nbd.server.connection.PAUSE_SECONDS", 0.05)
+    running = serve(Sink(), limits=Limits(**TIGHT, paused_bytes=32 * MIB))
+    reader, writer, other = (connect(running).go() for _ in range(3))
+    stall_reading(reader)
+    wait_until(lambda: budget(running).shared_bytes or budget(running).paused_bytes)
+    assert len(other.read(0, 32 * MIB)) == 32 * MIB
+    stall_writing(writer)
+    wait_until(lambda: budget(running).shared_bytes and budget(running).paused_bytes == 32 * MIB)
+    other.send(nbd.READ, 0, 32 * MIB)  # both allowances are used up, so it has to wait
+    wait_until(lambda: budget(running).queue)
+    assert len(reader.reply().data) == len(other.reply().data) == 32 * MIB
+    writer.sock.sendall(bytes(31 * MIB))
+    assert writer.reply().error == 0 and running.connections == 3
+    wait_until(lambda: budget(running).shared_bytes == budget(running).paused_bytes == 0)
+
+
+@pytest.mark.parametrize("seconds", [Limits().stall_seconds, 86400])
+def test_tcp_keeps_a_client_that_is_cut_off_for_the_whole_timeout(serve, connect, seconds):
+    running = serve(limits=Limits(stall_seconds=seconds))
+    connect(running, tcp=True).go().read(0, 1)
+    (connection,) = running.server._connections
+    sock = connection._link.get_extra_info("socket")
+    names = (socket.TCP_KEEPINTVL, socket.TCP_KEEPCNT)
+    step, probes = (sock.getsockopt(socket.IPPROTO_TCP, name) for name in names)
+    assert 300 < seconds <= step * probes < 1.1 * seconds
+
+
+def test_one_extent_costs_no_search_of_the_rest(serve, connect):
+    running = serve(MemoryExport(1 << 30))
+    client = connect(running).go("structured", allocation=True)
+    client.write(3 * MIB, b"x")
+    assert client.call(nbd.BLOCK_STATUS, 0, 1 << 30, flags=nbd.REQ_ONE).extents == [(3 * MIB, 3)]
+    assert sum(call[2] for call in running.export.calls if call[0] == "extents") <= 12 * MIB
+
+
 def test_a_client_that_waits_for_the_export_is_not_stalled(serve, connect):
     running = serve(Sink(inline=False), limits=Limits(**TIGHT, stall_seconds=0.02))
     first, second = connect(running).go(), connect(running).go()
