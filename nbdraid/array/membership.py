@@ -64,6 +64,8 @@ class Membership:
                 cause = "the array has no redundancy left to cover it"
             elif table.unsynced and table.layout.data_units > 1:
                 cause = "a resync is under way, and parity cannot stand in for it until that ends"
+            elif self._others_are_torn(member):
+                cause = "other members are full, and their stripes are not yet whole without it"
             elif table.has_bad and loss_to_bad_ranges(table, without=slot) != loss_to_bad_ranges(
                 table
             ):
@@ -74,6 +76,12 @@ class Membership:
         self.on_dismissal(member)
         member.fail("it was failed by the operator")
         await self._put_on_record()
+
+    def _others_are_torn(self, member: Member) -> bool:
+        """Whether others are owed writes that no journal holds, so that a crash would cost data."""
+        table = self._table
+        is_owed = any(other.owed for other in table.data_members() if other is not member)
+        return is_owed and table.layout.data_units > 1 and not self._engine.hooks.is_journalling
 
     async def remove(self, which: int | str) -> None:
         """Remove a slot's failed member, or by its name a spare."""

@@ -117,6 +117,15 @@ class Frozen(NamedTuple):
         return self.durable.after(self.cached)
 
 
+class Shortage(NamedTuple):
+    """Storage that is full from `start` on. Each change there is refused with these odds."""
+
+    start: int
+    odds: float
+    in_reserve: bool  # a reservation notices too, and so it shows before commit
+    in_punch: bool  # even a hole needs room, as on copy-on-write storage
+
+
 class RecordingDisk(Disk):
     """Each operation takes a seeded time. `witness` hears before anything becomes durable."""
 
@@ -126,13 +135,17 @@ class RecordingDisk(Disk):
         self.name, self.size_bytes = frozen.durable.name, frozen.durable.size_bytes
         self._random, self._witness, self._inline = random, witness, inline
         self._running = InFlight()
+        self.shortage = None
         self._adopt(frozen)
 
     def _adopt(self, frozen):
         self._durable, self._cache = frozen.durable, frozen.visible()
         self._cached, self._flying = list(frozen.cached), []
         self.is_broken = False
-        self.on_no_space = None  # if set, the next write runs out of space and tells it where
+
+    @property
+    def on_no_space(self):
+        return self.shortage
 
     def freeze(self):
         return Frozen(self._durable, tuple(self._cached), tuple(map(self._widen, self._flying)))
@@ -165,7 +178,12 @@ class RecordingDisk(Disk):
         return self._later(read)
 
     def reserve(self, offset, length):
-        return self._later(self._require_working)
+        def reserve():
+            self._require_working()
+            if self.shortage and self.shortage.in_reserve and self._is_short(offset):
+                raise OSError(errno.ENOSPC, "no space left")
+
+        return self._later(reserve)
 
     def write(self, offset, parts, *, fua=False):
         data = b"".join(parts)
@@ -201,23 +219,25 @@ class RecordingDisk(Disk):
 
     def _complete(self, change, *, fua):
         self._require_working()  # a failed write may still have landed, so it stays in flight
-        tell = self.on_no_space if change.data else None
-        if fua and not tell:
+        is_refused = self._is_short(change.start) and (change.data or self.shortage.in_punch)
+        if fua and not is_refused:
             self._witness()
         self._flying.remove(change)
         change = self._widen(change)
-        landed = change.torn(self._random) if tell else [change]
+        landed = change.torn(self._random) if is_refused else [change]
         for part in landed:
             self._cache.land(part)
-        if fua and not tell:
+        if fua and not is_refused:
             self._durable = self._durable.after(landed)
             self._cached = [part for older in self._cached for part in older.without(change)]
         else:
             self._cached += landed
-        if tell:
-            self.on_no_space = None
-            tell(change)
+        if is_refused:
             raise OSError(errno.ENOSPC, "no space left")
+
+    def _is_short(self, offset):
+        shortage = self.shortage
+        return shortage and offset >= shortage.start and self._random.random() < shortage.odds
 
     def _widen(self, change):
         """A medium takes whole sectors, so the cache supplies the rest of one."""

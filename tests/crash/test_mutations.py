@@ -51,7 +51,7 @@ def no_fua_in(function):
 
 
 def no_replay(patch):
-    patch.setattr(assemble, "_replay", lambda changes: asyncio.sleep(0))
+    patch.setattr(assemble, "_replay", lambda table, changes: asyncio.sleep(0))
 
 
 def no_last_write_in_c(patch):

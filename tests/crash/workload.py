@@ -10,11 +10,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from nbdraid.array.assembly.assemble import Options, assemble
+from nbdraid.array.io import backlog
 from nbdraid.array.scan.probe import probe
 from nbdraid.array.state.jobs import stripes_touching
 from nbdraid.errors import OperatorError
 from nbdraid.layout import survives
-from tests.crash.media import SECTOR, Frozen, Image, RecordingDisk
+from nbdraid.ondisk.control import DATA_OFFSET_MIN, JOURNAL_OFFSET
+from tests.crash.media import SECTOR, Frozen, Image, RecordingDisk, Shortage
 from tests.crash.native import NativeDisk
 from tests.crash.promise import BrokenPromise, Promise, read_sectors, sectors_of
 
@@ -49,6 +51,7 @@ class Workload:
         self._array, self._phase = None, "recovery"
         self._is_doomed = False  # one member too many has gone
         self._claimed = set()  # sectors that a client is using
+        self._freeing = []  # timers that end a lack of space
 
     async def run(self, layout):
         random = self._random
@@ -58,6 +61,8 @@ class Workload:
         if "unplug" in self._actions and random.random() < 0.25:
             delay = random.random() * 0.1
             asyncio.get_running_loop().call_later(delay, self._unplug_in_recovery, layout)
+        if "fill" in self._actions and random.random() < 0.3:
+            await self._do_fill()
         try:
             self._array = await assemble(random.sample(present, len(present)), OPTIONS)
         except OperatorError:
@@ -71,6 +76,8 @@ class Workload:
             await self._learn_contents()
         clients = [self._client(random.randint(2, 14)) for _ in range(random.randint(1, 3))]
         await asyncio.gather(*clients, self._operator(), self._sweeper())
+        if self._freeing and random.random() < 0.6:
+            await self._require_whole_with_room()
         if random.random() < 0.3:
             await self._array.scheduler.idle()
         if random.random() < 0.3:
@@ -92,6 +99,8 @@ class Workload:
         slots = {member.disk.name: frozenset([member.slot]) for member in data_members}
         is_journalling = self._array.identity.consistency == "journal" or bool(table.lost_slots)
         is_protected = is_journalling and not table.unsynced
+        if table.owes:  # a write that was not journalled stays so, whoever fails meanwhile
+            is_protected &= self._is_protected
         if not table.is_on_record:
             lost |= self._lost
             is_protected &= self._is_protected
@@ -131,6 +140,8 @@ class Workload:
     async def _learn_contents(self):
         """Once recovery has ended and been flushed, no sector may go back to its other value."""
         await self._array.scheduler.idle()
+        if self._table.waits_for_room:
+            return
         sectors = await self._read(range(len(self._promise.current)))
         self._promise.acknowledge({n: frozenset([v]) for n, v in enumerate(sectors) if v})
         await self._flush()
@@ -294,18 +305,34 @@ class Workload:
         return member
 
     async def _do_fill(self):
-        member = self._random.choice(self._table.data_members())
-        slot, origin = member.slot, member.data_offset
+        """Some disks, or all, are full for a while: perhaps beyond the end of the run."""
+        random, disks = self._random, list(self._disks.values())
+        start = random.choice((0, JOURNAL_OFFSET, DATA_OFFSET_MIN, DATA_OFFSET_MIN))
+        odds = random.choice((0.3, 1, 1))
+        shortage = Shortage(start, odds, random.random() < 0.2, random.random() < 0.3)
+        for disk in random.sample(disks, random.choice((1, 1, 2, len(disks)))):
+            disk.shortage = shortage
+        self._freeing.append(
+            asyncio.get_running_loop().call_later(random.choice((0.05, 0.3, 3)), self._make_room)
+        )
+        return True
 
-        def on_no_space(change):
-            if change.start >= origin:
-                self._weaken(slot, change.start - origin, change.end - change.start)
-                per_stripe = self._table.layout.stripe_bytes // SECTOR
-                for stripe in {sector // per_stripe for sector in self._claimed}:
-                    self._weaken_stripes(stripe, stripe + 1)  # the rest of the same request
+    def _make_room(self):
+        for timer in self._freeing:
+            timer.cancel()
+        for disk in self._disks.values():
+            disk.shortage = None
 
-        member.disk.on_no_space = on_no_space
-        return member
+    async def _require_whole_with_room(self):
+        """With no client's help, all that lack of space held up must get done."""
+        self._make_room()
+        await asyncio.sleep(3 * backlog.RETRY_SECONDS)
+        if self._table.waits_for_room:
+            raise BrokenPromise("there is room, and writes are still refused")
+        for member in self._table.all_members():
+            if "space" in member.reason or (member.bad and "spoil" not in self._actions):
+                raise BrokenPromise(f"lack of space has harmed {member.disk.name}")
+        await self._read(range(len(self._promise.current)))
 
     def _weaken(self, slot, offset, length):
         layout, span = self._table.layout, (offset, offset + length)

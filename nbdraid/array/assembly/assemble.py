@@ -4,7 +4,8 @@ Every refusal comes before the first write.
 """
 
 import asyncio
-from collections.abc import Sequence
+import errno
+from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass
 
 import structlog
@@ -18,6 +19,7 @@ from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.scan.probe import ProbeResult, probe, refuse_unplaced, title_of, why_not_writable
 from nbdraid.array.scan.select import UNCHANGED, Selection, select_members
 from nbdraid.array.state.member import Member, all_done
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.transitions import State
 from nbdraid.array.state.watchdog import Watchdog
 from nbdraid.array.state.write_hooks import Change
@@ -93,7 +95,7 @@ async def assemble_found(findings: list[ProbeResult], options: Options) -> Array
         if options.read_only:
             for member in {change.member for change in changes}:
                 member.set_disk(PatchedDisk(member.disk))
-            await _replay(changes)
+            await _replay(loaded.table, changes)
             metadata, engine = None, Engine(loaded.table, read_only=True)
         else:
             metadata, engine = await _start_writable(loaded, changes)
@@ -190,11 +192,40 @@ def _explain(loaded: LoadedArray, forced: list[str]) -> None:
         log.warning("trusting unsynced parity", at_risk=describe_ranges(at_risk_ranges(table)))
 
 
-async def _replay(changes: list[Change]) -> None:
+async def _found_room(work: Awaitable[None]) -> bool:
+    try:
+        await work
+    except OSError as error:
+        if error.errno != errno.ENOSPC:
+            raise
+        return False
+    return True
+
+
+async def _replay(table: MemberTable, changes: list[Change]) -> None:
     for member, offset, length, parts in changes:
-        await all_done(
-            [member.zero(offset, length) if parts is None else member.write(offset, parts)]
-        )
+        write = member.zero(offset, length) if parts is None else member.write(offset, parts)
+        if not await _found_room(all_done([write])):
+            table.owe(member, offset, length, parts)
+
+
+async def _record_and_replay(
+    loaded: LoadedArray, metadata: MetadataWriter, changes: list[Change]
+) -> bool:
+    """Returns False if there was no room for the superblocks. Reads can be served all the same.
+
+    Absent members go on record before the replay, which leaves them behind. The second update
+    puts the array two events ahead of any that only an absent member got.
+    """
+    if not await _found_room(metadata.update_superblocks(keep_journal=loaded.needs_replay)):
+        metadata.defer_start(keep_journal=loaded.needs_replay)
+        for change in changes:
+            loaded.table.owe(*change)
+        return False
+    if changes:
+        log.info("replaying the journal", changes=len(changes))
+        await _replay(loaded.table, changes)
+    return await _found_room(metadata.update_superblocks())
 
 
 async def _start_writable(
@@ -202,21 +233,19 @@ async def _start_writable(
 ) -> tuple[MetadataWriter, Engine]:
     table = loaded.table
     metadata = MetadataWriter(table, loaded.stored, loaded.newest, loaded.control, loaded.bitmap)
-    if loaded.newest.level > 0:
-        # Absent members go on record before the replay, which leaves them behind. The second
-        # update puts the array two events ahead of any that only an absent member got.
-        await metadata.update_superblocks(keep_journal=loaded.needs_replay)
-        if changes:
-            log.info("replaying the journal", changes=len(changes))
-            await _replay(changes)
-        await metadata.update_superblocks()
+    if loaded.newest.level > 0 and not await _record_and_replay(loaded, metadata, changes):
+        table.changed()
     engine = Engine(table, metadata)
-    await engine.until_on_record()
+    await _found_room(engine.until_on_record())
     if table.trusts_unsynced:
         # Settle on one answer now, so that the trust cannot extend to a member that fails later.
-        resync = Resync(engine)
-        while table.unsynced:
-            await resync.step()
-        table.trust_unsynced(False)
-        await engine.until_on_record()
+        try:
+            resync = Resync(engine)
+            while table.unsynced:
+                await resync.step()
+            table.trust_unsynced(False)
+            await engine.until_on_record()
+        except OSError:
+            await engine.backlog.stop()
+            raise
     return metadata, engine

@@ -19,6 +19,7 @@ from itertools import pairwise
 
 import structlog
 
+from nbdraid.array.io.backlog import Backlog, no_room
 from nbdraid.array.io.executor import Execution, Executor
 from nbdraid.array.io.routes import Routes
 from nbdraid.array.state.jobs import Job, cut, stripes_of, whole_stripe
@@ -53,6 +54,7 @@ class Engine:
         self._recorded_lost_slots = table.lost_slots
         self._read_errors: dict[Member, deque[float]] = defaultdict(deque)
         table.listeners.append(self._start_update)
+        self.backlog = Backlog(table, self.locks, self.until_on_record)
 
     @property
     def layout(self) -> Layout:
@@ -107,26 +109,48 @@ class Engine:
         await self.write_back([job for job in damaged if job.erased])
 
     async def flush(self) -> None:
-        if not self.read_only:
-            await flush_all(self.table.data_members())
-            await self.until_on_record()
+        if self.read_only:
+            return
+        if self.table.owes:
+            with contextlib.suppress(OSError):  # what has landed is flushed all the same
+                await self.backlog.land()
+        owes = self.table.owes  # what lands from here on may miss the flush
+        await flush_all(self.table.data_members())
+        await self.until_on_record()
+        if owes:
+            raise no_room()
 
     def lock(self, operation: Operation, start: int, end: int) -> StripeLock:
         return self.locks.hold(start, end, exclusive=is_exclusive(operation))
 
-    async def change(self, start: int, end: int, action: Callable[[], Awaitable[object]]) -> None:
-        """Run `action`, which alters these stripes, until it gets through. It may run again."""
+    async def change(
+        self,
+        start: int,
+        end: int,
+        action: Callable[[], Awaitable[object]],
+        *,
+        frees_space: bool = False,
+    ) -> None:
+        """Run `action`, which alters these stripes, until it gets through. It may run again.
+
+        While earlier writes are owed it is refused with ENOSPC, unless it `frees_space`.
+        """
         assert 0 <= start <= end <= self.layout.stripes
         if self.read_only:
             raise OSError(errno.EPERM, "the array is read-only")
         table, hooks = self.table, self.hooks
+        is_admitted = partial(self.backlog.admits, frees_space=frees_space)
         while True:
+            if table.owes:
+                await self.backlog.land()
+                if not is_admitted():
+                    raise no_room()
             await self.until_on_record()
             if not hooks.is_open_for_writes:
                 hooks.open_for_writes()
                 continue
             async with self.lock(Operation.WRITE, start, end):
-                if not table.is_on_record or not hooks.is_open_for_writes:
+                if not (table.is_on_record and hooks.is_open_for_writes and is_admitted()):
                     continue
                 try:
                     async with hooks.intent([(start, end)]):
@@ -215,7 +239,7 @@ class Engine:
         whole = True
         for batch in self.batches([job] if job.targets else []):
             runs = await self.executor.prepare(batch, self.routes.restore)
-            await self.executor.commit(self.executor.changes(runs))
+            await self.executor.commit(self.executor.changes(runs), is_repair=True)
             whole = whole and not any(run.route.abandons for run in runs)
         return whole
 
@@ -240,7 +264,7 @@ class Engine:
         """Whether every stripe would still have redundancy."""
         table = self.table
         if table.unsynced or any(
-            other.bad for other in table.data_members() if other is not member
+            other.bad or other.owed for other in table.data_members() if other is not member
         ):
             return False
         return tolerance(self.layout, table.lost_slots | {slot}) > 0
@@ -265,6 +289,8 @@ class Engine:
                 try:
                     await self.hooks.update_superblocks()
                 except OSError as error:
+                    if error.errno == errno.ENOSPC:
+                        table.note_no_room_for_record()
                     return error
                 table.note_on_record(changes)
                 self._recorded_lost_slots = lost_slots

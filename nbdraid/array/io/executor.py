@@ -186,9 +186,18 @@ class Executor:
         ]
 
     async def commit(
-        self, changes: list[Change], *, allocate: bool = False, logged: bool = True
+        self,
+        changes: list[Change],
+        *,
+        allocate: bool = False,
+        logged: bool = True,
+        is_repair: bool = False,
     ) -> None:
-        """Apply the changes. A member that fails meanwhile is left behind, and the rest go on."""
+        """Apply the changes. A member that fails meanwhile is left behind, and the rest go on.
+
+        A change that finds no room is owed. Not so a repair, nor the unlogged writes of a rebuild
+        or a resync: nothing relies on their cells until they have succeeded.
+        """
         await all_done(
             member.reserve(offset, length)
             for member, offset, length, parts in changes
@@ -198,11 +207,11 @@ class Executor:
             raise Retry
         if logged:
             async with self._hooks.logged(changes):
-                await self._apply(changes, allocate)
+                await self._apply(changes, allocate, may_owe=not is_repair)
         else:
-            await self._apply(changes, allocate)
+            await self._apply(changes, allocate, may_owe=False)
 
-    async def _apply(self, changes: list[Change], allocate: bool) -> None:
+    async def _apply(self, changes: list[Change], allocate: bool, *, may_owe: bool) -> None:
         started: list[Outcome[None] | OSError | None] = []
         for member, offset, length, parts in changes:
             if parts is None:
@@ -212,28 +221,30 @@ class Executor:
             else:
                 started.append(member.write(offset, parts))
         refusal = None
-        for (member, offset, length, _), outcome in zip(changes, started, strict=True):
+        for change, outcome in zip(changes, started, strict=True):
+            member, offset, length, _ = change
             error = outcome if outcome is None or isinstance(outcome, OSError) else await outcome
             if error is not None:
-                refusal = self.note_failed_write(member, offset, length, error) or refusal
-            elif member.bad and member.bad.overlaps(offset, offset + length):
-                if not member.mark_good(offset, offset + length):
-                    refusal = OSError(errno.EIO, "the member's bad-block log is full")
-                self._table.changed()
+                noted = self.note_failed_write(change, error, may_owe=may_owe, allocate=allocate)
+                refusal = noted or refusal
+            elif not self._table.note_stored(member, offset, offset + length):
+                refusal = OSError(errno.EIO, "the member's bad-block log is full")
         if refusal:
             raise refusal
 
     def note_failed_write(
-        self, member: Member, offset: int, length: int, error: OSError
+        self, change: Change, error: OSError, *, may_owe: bool = True, allocate: bool = False
     ) -> OSError | None:
         """Account for a write that failed after commit. Returns the client's error, if any."""
         assert react(Fault.MEMBER, committed=True) is Reaction.FAIL_AND_FINISH
+        member, offset, length, parts = change
         if not member.is_live:
             return None
-        # Space ran out in spite of the reservation, as it can on copy-on-write storage. Or the
-        # write met a defect of ours. Either way, only this range is in doubt.
-        if member.mark_bad(offset, offset + length):
+        if error.errno == errno.ENOSPC:
+            if may_owe:
+                self._table.owe(member, offset, length, parts, allocate=allocate)
+        elif member.mark_bad(offset, offset + length):  # a defect of ours: this range is in doubt
             self._table.changed()
         else:
-            member.fail("it ran out of space, and its bad-block log is full")
+            member.fail("a write to it met an internal error, and its bad-block log is full")
         return error

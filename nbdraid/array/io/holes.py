@@ -13,28 +13,39 @@ from nbdraid.array.state.member import Member
 from nbdraid.array.state.transitions import State
 from nbdraid.array.state.write_hooks import Change
 from nbdraid.layout import Layout
-from nbdraid.ranges import RangeSet
+from nbdraid.ranges import Range, RangeSet
 
 # Each step holds its stripes locked, and must end well within a member's timeout.
 PUNCH_STEP_BYTES = 256 << 20
 FILL_STEP_BYTES = 16 << 20
 
 
+def _owed(member: Member, start: int, end: int) -> list[Range]:
+    return [(write.start, write.end) for write in member.owed.within(start, end)]
+
+
 async def data_stripes(layout: Layout, members: Iterable[Member], start: int, end: int) -> RangeSet:
     """Those of stripes [start, end) that are not certain to be holes on all these members."""
     spans, found = member_spans(layout, start, end), RangeSet()
     queries = [
-        (member, member.slot, low, high, member.data_ranges(low, high - low))
+        (
+            member,
+            member.slot,
+            low,
+            high,
+            _owed(member, low, high),
+            member.data_ranges(low, high - low),
+        )
         for member in members
         if member.slot is not None
         for low, high in spans[member.slot]
     ]
-    for member, slot, low, high, query in queries:
+    for member, slot, low, high, owed, query in queries:
         answer = await query
         if isinstance(answer, OSError):
             return RangeSet([(start, end)])
         stored = [(a - member.data_offset, b - member.data_offset) for a, b in answer]
-        stored += member.bad.within(low, high)
+        stored += member.bad.within(low, high) + owed
         for stripes in stripes_touching(layout, slot, stored, (start, end)):
             found.add(*stripes)
     return found
@@ -83,7 +94,8 @@ async def zero(engine: Engine, offset: int, length: int, *, allocate: bool, fast
     step = max(1, (PUNCH_STEP_BYTES if is_quick else FILL_STEP_BYTES) // stripe_bytes)
     for first in range(start, end, step):
         beyond = min(first + step, end)
-        await engine.change(first, beyond, partial(_zero_locked, engine, first, beyond, allocate))
+        zero_locked = partial(_zero_locked, engine, first, beyond, allocate)
+        await engine.change(first, beyond, zero_locked, frees_space=is_quick)
     for low, high in edges:
         stripes = stripes_of(engine.layout, low, high - low)
         if low < high and (allocate or await used_stripes(engine, *stripes)):

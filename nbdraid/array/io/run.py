@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import structlog
 
-from nbdraid.array.io.programs import OnFailedWrite
 from nbdraid.array.io.shapes import Shape
 from nbdraid.array.state.io_queue import Finished
 from nbdraid.array.state.member import Member
@@ -36,7 +35,7 @@ class Surroundings(NamedTuple):
 
     table: MemberTable
     hooks: WriteHooks
-    on_failed_write: OnFailedWrite
+    on_failed_write: Callable[[Change, OSError], object]
 
 
 def _reported(defect: Exception) -> DefectError:
@@ -125,14 +124,17 @@ class Run:
         for shape, origin, registers in self._bound:
             for member, offset, length, register, more in shape.writes:
                 parts = [registers[register], *[registers[index] for index in more]]
-                written = partial(self._written, member, origin + offset, length)
+                written = partial(self._written, member, origin + offset, parts)
                 self._write(member, origin + offset, parts, length, written)
                 self._pending += 1
 
-    def _written(self, member: Member, at: int, length: int, error: OSError | None) -> None:
+    def _written(
+        self, member: Member, at: int, parts: list[memoryview], error: OSError | None
+    ) -> None:
         try:
             if error is not None:
-                self._around.on_failed_write(member, at - member.data_offset, length, error)
+                change = Change(member, at - member.data_offset, sum(map(len, parts)), parts)
+                self._around.on_failed_write(change, error)
         except Exception as defect:
             error = _reported(defect)
         self._finished(error)

@@ -18,6 +18,7 @@ from nbdraid.array.state.jobs import NO_CELLS, NO_DATA, stripes_of
 from nbdraid.array.state.locks import StripeLock
 from nbdraid.array.state.member import Member
 from nbdraid.array.state.transitions import State
+from nbdraid.array.state.write_hooks import Change
 from nbdraid.disk.base import Buffer, Done
 from nbdraid.disk.common import aligned_buffer
 from nbdraid.errors import DefectError
@@ -39,6 +40,10 @@ class Runner:
         self._locks, self._hooks = engine.locks, engine.hooks
         self._shapes = ShapeCache(engine.table, engine.routes)
         self._around = Surroundings(engine.table, engine.hooks, engine.executor.note_failed_write)
+        self._around_rebuild = self._around._replace(
+            on_failed_write=partial(engine.executor.note_failed_write, may_owe=False)
+        )
+        self._failures: list[tuple[Member, int, OSError]] = []  # of the C runner's last run
         self._tasks: set[asyncio.Task[Any]] = set()  # the loop's own references are weak
         self._forget()
         engine.table.refreshed.append(self._forget)
@@ -93,7 +98,8 @@ class Runner:
         step = REBUILD_BYTES // self._unit_bytes
         while step and start < end and self._table.is_on_record:
             shape = self._shapes.find_rebuild(start, count := min(step, end - start), slots)
-            if shape is None or not self._run_inline(shape, self._locate(start)[1], NO_DATA):
+            origin = self._locate(start)[1]
+            if shape is None or not self._run_inline(self._around_rebuild, shape, origin, NO_DATA):
                 break
             start += count
         return start
@@ -103,7 +109,7 @@ class Runner:
         assert route
         ((slot, offset, _, _),) = route.reads
         member = self._table.slots[slot]
-        is_sound = member.state is State.ACTIVE and not member.bad
+        is_sound = member.state is State.ACTIVE and not member.bad and not member.owed
         found = (member if is_sound else None), member.data_offset + offset
         self._cells[placement, unit] = found
         return found
@@ -120,24 +126,43 @@ class Runner:
         if (parts := self._shapes.find(offset, data, writing)) is None:
             return False
         for shape, origin, part in parts:  # noqa: SIM110 (a generator would cost more than this)
-            if not self._run_inline(shape, origin, part):
+            if not self._run_inline(self._around, shape, origin, part):
                 return False
         return True
 
-    def _run_inline(self, shape: Shape, origin: int, data: memoryview) -> bool:
+    def _run_inline(
+        self, around: Surroundings, shape: Shape, origin: int, data: memoryview
+    ) -> bool:
         if (compiled := shape.compiled) is None:
             shape.runs += 1
             if shape.runs == COMPILED_FROM_RUN:
                 compiled = shape.compiled = shape.compile()
         if compiled is not None:
-            outcome = compiled.run(origin, data, self._around.on_failed_write)
+            outcome = compiled.run(origin, data, self._note_failure)
+            if self._failures:
+                self._report_failures(around, shape, origin, data)
             if outcome is not None:
                 return outcome
         errors: list[Exception | None] = []
-        InlineRun(self._around, [(shape, origin, shape.bind(data))], errors.append).start()
+        InlineRun(around, [(shape, origin, shape.bind(data))], errors.append).start()
         if isinstance(errors[0], DefectError):
             raise errors[0]
         return errors[0] is None
+
+    def _note_failure(self, member: Member, offset: int, length: int, error: OSError) -> None:
+        self._failures.append((member, offset, error))
+
+    def _report_failures(
+        self, around: Surroundings, shape: Shape, origin: int, data: memoryview
+    ) -> None:
+        """Report each transfer in which a call of the C runner failed, with its bytes."""
+        failures, self._failures, registers = self._failures, [], shape.bind(data)
+        for member, offset, length, register, more in shape.writes:
+            start = origin + offset - member.data_offset
+            errors = [e for m, at, e in failures if m is member and start <= at < start + length]
+            if errors:
+                parts = [registers[index] for index in (register, *more)]
+                around.on_failed_write(Change(member, start, length, parts), errors[0])
 
     # Runs that wait.
 

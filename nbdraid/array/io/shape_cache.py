@@ -19,7 +19,10 @@ Part = tuple[Shape, int, memoryview]
 
 
 class ShapeCache:
-    """Where there is no shape, the executor must do the work: it would abandon cells, or fail."""
+    """Where there is no shape, the executor must do the work.
+
+    That is so where a route would abandon cells or fail, and everywhere while a write is owed.
+    """
 
     def __init__(self, table: MemberTable, routes: Routes) -> None:
         self._table, self._routes = table, routes
@@ -41,7 +44,7 @@ class ShapeCache:
         self._is_uniform = not (table.has_bad or table.unsynced or table.is_rebuilding or is_padded)
 
     def find(self, offset: int, data: memoryview, writing: bool) -> list[Part] | None:
-        if not self._is_uniform:
+        if not self._is_uniform or self._table.owes:
             return self.find_by_job(offset, data, writing)
         length, (stripe, at) = len(data), divmod(offset, self._stripe_bytes)
         row = at % self._unit_bytes
@@ -62,6 +65,8 @@ class ShapeCache:
 
     def find_by_job(self, offset: int, data: memoryview, writing: bool) -> list[Part] | None:
         """Choose each job's route afresh."""
+        if self._table.owes:
+            return None
         choose, parts = self._routes.write if writing else self._routes.read, []
         for job in cut(self._table.layout, offset, data, writing=writing):
             key = (choose(job), job.first, job.last, job.end - job.start)
@@ -73,7 +78,7 @@ class ShapeCache:
     def find_rebuild(self, start: int, count: int, slots: frozenset[int]) -> Shape | None:
         """The shape that fills these slots' cells in `count` stripes."""
         table = self._table
-        if not self._is_periodic or table.has_bad or table.unsynced:
+        if not self._is_periodic or table.has_bad or table.unsynced or table.owes:
             return None
         if (found := self._shapes.get(key := (slots, self._locate(start)[0], count))) is None:
             jobs = [whole_stripe(table.layout, stripe) for stripe in range(start, start + count)]

@@ -58,9 +58,10 @@ class Journal:
         self.capacity_bytes = capacity_bytes
         self.epoch = b""
         self.needs_new_epoch = True  # at the next superblock update, as it may hold records
+        self.is_sealed = False
         self._table = table
         self._number_of = number_of
-        self._renew = renew  # flushes, makes a new epoch durable, and calls `restart`
+        self._renew = renew  # flushes, makes a new epoch durable, and calls `restart`; or `seal`
         self._heads: Counter[Member] = Counter()
         self._sequence = 0
         self._waiting: deque[Waiting] = deque()
@@ -70,9 +71,16 @@ class Journal:
         self._applied = asyncio.Event()
 
     def restart(self, epoch: bytes) -> None:
-        self.epoch, self.needs_new_epoch = epoch, False
+        self.epoch, self.needs_new_epoch, self.is_sealed = epoch, False, False
         self._heads.clear()
         self._sequence = 0
+
+    def seal(self) -> None:
+        """The epoch should end, but owed writes need its records. Take no more until it does.
+
+        Its last group may be incomplete, and a replay would take that for damage if one followed.
+        """
+        self.is_sealed = self.needs_new_epoch = True
 
     def submit(self, changes: list[Change], done: Logged) -> None:
         """`done` hears None once the commit is durable, and `note_applied` must then follow."""
@@ -114,7 +122,7 @@ class Journal:
                 self._applying += len(group)
             except Exception as error:
                 outcome = error
-                if not isinstance(error, Retry):
+                if not isinstance(error, Retry) and not self.is_sealed:
                     self._table.changed()  # ends the epoch, which may hold part of this group
             for _, done in group:
                 done(outcome)
@@ -148,6 +156,8 @@ class Journal:
             await self._renew()
         if not table.is_on_record:
             raise Retry
+        if self.is_sealed:
+            raise OSError(errno.ENOSPC, "the journal is kept for writes that have found no room")
         if max(sizes.values(), default=0) > self.capacity_bytes:
             raise OSError(errno.EIO, "a commit is larger than the journal")
         self.needs_new_epoch = True

@@ -9,6 +9,7 @@ An update is made in this order, and a crash between any two writes is safe:
 4. A new journal epoch. The old log stays valid until each failure in it is on record.
 
 Invariant: the event counts of live members differ by at most one, unless one was taken by force.
+While a write is owed, the array stays dirty, no region is unmarked, and the epoch does not end.
 """
 
 import asyncio
@@ -81,6 +82,7 @@ class MetadataWriter(WriteHooks):
         self._is_redundant = newest.level > 0  # RAID 0 and linear have no state to keep
         self._wants_open = newest.resync_offset_bytes is not None
         self._was_written = False  # since the last sweep
+        self._start_keeps_journal: bool | None = None  # see `defer_start`
         self._lock = asyncio.Lock()
         self._unfinished = self._lagging_superblocks()
         self.is_open_for_writes = not self._is_redundant
@@ -146,10 +148,22 @@ class MetadataWriter(WriteHooks):
         self._wants_open = False
         self._table.changed()
 
+    def defer_start(self, *, keep_journal: bool) -> None:
+        """A start's first update found no room. Have it made before the next one."""
+        self._start_keeps_journal = keep_journal
+
     async def update_superblocks(self, *, keep_journal: bool = False) -> None:
         """`keep_journal` is for a crashed array whose log is still to be replayed."""
+        if self._start_keeps_journal is not None:
+            await self._update(self._start_keeps_journal)
+            self._start_keeps_journal = None
+        await self._update(keep_journal)
+
+    async def _update(self, keep_journal: bool) -> None:
         table = self._table
         async with self._lock:
+            owes = table.owes  # what lands from here on may miss the flush
+            keep_journal |= owes
             await flush_all(table.data_members())
             await self._finish_superblocks()
             if not table.survives:
@@ -167,6 +181,11 @@ class MetadataWriter(WriteHooks):
                 await self._store_bad_logs(snapshot)
                 await self._store_controls()
             await self._store_superblocks(snapshot)
+            if owes and self._is_redundant:
+                self.is_open_for_writes = True
+                self.is_journalling |= wants_journal or self._journal.needs_new_epoch
+                if self.is_journalling:
+                    self._journal.seal()
             if keep_journal or not self._is_redundant:
                 return
             if self._journal.needs_new_epoch or (
@@ -184,7 +203,7 @@ class MetadataWriter(WriteHooks):
     async def sweep(self) -> None:
         """Called every few seconds: unmark idle regions, or mark an idle array clean."""
         table, bitmap = self._table, self.bitmap
-        if not self._is_redundant or not self.is_open_for_writes:
+        if not self._is_redundant or not self.is_open_for_writes or table.owes:
             return
         was_written, self._was_written = self._was_written, False
         if not was_written and (bitmap is None or bitmap.is_quiet):
@@ -200,7 +219,7 @@ class MetadataWriter(WriteHooks):
         table = self._table
         async with self._lock:
             cursors = {member: member.rebuilt_stripes for member in table.slots}
-            changes = table.changes
+            changes, idle = table.changes, None if table.owes else idle
             await flush_all(table.data_members())
             await self._finish_superblocks()
             if not table.is_on_record_as_of(changes):
@@ -211,6 +230,9 @@ class MetadataWriter(WriteHooks):
 
     async def _renew_journal(self) -> None:
         async with self._lock:
+            if self._table.owes:
+                self._journal.seal()
+                return
             await flush_all(self._table.data_members())
             if not self._table.is_on_record:
                 raise Retry

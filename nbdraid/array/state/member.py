@@ -10,7 +10,7 @@ the member's: its outcome is a DefectError.
 
 import asyncio
 import errno
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -18,10 +18,11 @@ import structlog
 
 from nbdraid.array.state import pieces
 from nbdraid.array.state.io_queue import PIECE_BYTES_MIN, READING, Doing, Finished, IoQueue
+from nbdraid.array.state.owed import OwedWrite, OwedWrites, overlaid
 from nbdraid.array.state.pieces import Outcome, Stepper
 from nbdraid.array.state.transitions import LIVE, Event, State, after
 from nbdraid.disk.base import Buffer, Disk, Done, report
-from nbdraid.disk.common import OutOfBoundsError
+from nbdraid.disk.common import OutOfBoundsError, WriteBackFullError, lost_writes
 from nbdraid.errors import DefectError
 from nbdraid.ranges import Range, RangeSet
 
@@ -72,6 +73,8 @@ class Member:
         self.catching_up = False  # it lacks only what the bitmap marks
         self.bad = RangeSet()  # from the data start: whatever is stored there must not be used
         self.bad_entries_max = bad_entries_max
+        self.owed = OwedWrites()  # changed by way of the member table
+        self._writes_when_full: int | None = None
 
         self.reads = self.writes = self.errors = 0
         self.waits = 0  # operations that did not complete at once
@@ -91,6 +94,14 @@ class Member:
     @property
     def is_live(self) -> bool:
         return self.state in LIVE
+
+    @property
+    def is_full(self) -> bool:
+        """It is owed writes, or has taken none since it last ran out of space."""
+        return self.is_live and (bool(self.owed) or self._writes_when_full == self.writes)
+
+    def note_room(self) -> None:
+        self._writes_when_full = None
 
     def holds(self, stripe: int, cell_end: int) -> bool:
         if self.state is State.ACTIVE:
@@ -180,12 +191,16 @@ class Member:
 
     def note_error(self, error: OSError, doing: str) -> None:
         """Count an error, and fail the member unless only a range was unreadable."""
-        if error.errno == errno.ENOSPC or isinstance(error, DefectError):
+        if error.errno == errno.ENOSPC:
+            self._writes_when_full = self.writes
+            return
+        if isinstance(error, DefectError):
             return
         self.errors += 1
         is_gone = error.errno == errno.ENODEV
         if doing not in READING or is_gone:
-            self.fail(f"a {doing} failed: {error.strerror or error}", cut_off=is_gone)
+            is_sound = is_gone or isinstance(error, WriteBackFullError)
+            self.fail(f"a {doing} failed: {error.strerror or error}", cut_off=is_sound)
 
     # For the runner. `at` counts from the start of the disk.
 
@@ -221,7 +236,11 @@ class Member:
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Outcome[Buffer]:
         self.reads += 1
-        return self._read(self._disk_offset(offset, length), length, uncached)
+        reading = self._read(self._disk_offset(offset, length), length, uncached)
+        # Taken now: they may land, and be forgotten, after the disk has given the old bytes.
+        if self.owed and (owed := self.owed.within(offset, offset + length)):
+            return self._spawn(self._overlay(reading, offset, length, owed))
+        return reading
 
     def is_reserved(self, offset: int, length: int) -> bool:
         at = self.data_offset + offset
@@ -305,9 +324,21 @@ class Member:
             return self._start(Doing.READ, length, read)
         starts = range(at, at + length, step)
         reads = [self._read(start, min(step, at + length - start), uncached) for start in starts]
-        self._joins.add(joining := asyncio.create_task(pieces.joined(reads)))
-        joining.add_done_callback(self._joins.discard)
-        return joining
+        return self._spawn(pieces.joined(reads))
+
+    async def _overlay(
+        self, reading: Outcome[Buffer], offset: int, length: int, owed: list[OwedWrite]
+    ) -> Buffer | OSError:
+        if isinstance(stored := await reading, OSError):
+            if not self.is_live or sum(write.end - write.start for write in owed) < length:
+                return stored
+            stored = bytes(length)
+        return overlaid(stored, offset, owed)
+
+    def _spawn(self, read: Coroutine[None, None, Buffer | OSError]) -> Outcome[Buffer]:
+        self._joins.add(task := asyncio.create_task(read))
+        task.add_done_callback(self._joins.discard)
+        return task
 
     def _write(
         self, doing: Doing, submit: _Submit, at: int, parts: Sequence[Buffer]
@@ -364,8 +395,8 @@ class Member:
             log.error(f"internal error in a {doing}", member=self.disk.name, exc_info=error)
             self.unflushed = True  # a flush that met it must be made again
             error = DefectError(error)
-        elif doing is Doing.FLUSH and error.errno != errno.ENODEV:
-            error = OSError(errno.EIO, error.strerror)  # even with ENOSPC, the cached data is lost
+        elif doing is Doing.FLUSH and error.errno == errno.ENOSPC:
+            error = lost_writes(error)
         self.note_error(error, doing)
         return error
 

@@ -4,7 +4,7 @@ Invariant: no write passes its commit point, and none is acknowledged, unless th
 record, which means that the superblocks hold every change that a restart must know about.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import structlog
@@ -12,6 +12,7 @@ import structlog
 from nbdraid.array.state.jobs import NO_CELLS, Job, stripes_of
 from nbdraid.array.state.member import Member
 from nbdraid.array.state.transitions import State
+from nbdraid.disk.base import Buffer
 from nbdraid.disk.memory import MemoryDisk
 from nbdraid.layout import Code, Layout, recoverable, survives
 from nbdraid.ranges import RangeSet
@@ -51,6 +52,7 @@ class MemberTable:
 
         self.changes = 0  # grows with each change that must go on record
         self.is_on_record = True
+        self.record_lacks_room = False  # the last update of the superblocks met ENOSPC
         self.listeners: list[Callable[[], object]] = []  # told of each change to be recorded
         self.refreshed: list[Callable[[], object]] = []  # told of every change in memory
         for member in members:
@@ -134,6 +136,43 @@ class MemberTable:
     def note_on_record(self, changes: int) -> None:
         """The superblocks hold the state as it was when `self.changes` had this value."""
         self.is_on_record = changes == self.changes
+        if self.record_lacks_room:
+            self.record_lacks_room = False
+            for member in self.all_members():
+                member.note_room()
+
+    def note_no_room_for_record(self) -> None:
+        self.record_lacks_room = True
+        self.refresh()
+
+    @property
+    def waits_for_room(self) -> bool:
+        return self.survives and (self.owes or self.record_lacks_room)
+
+    def owe(
+        self,
+        member: Member,
+        offset: int,
+        length: int,
+        parts: Sequence[Buffer] | None,
+        *,
+        allocate: bool = False,
+    ) -> None:
+        """Keep a write that is past its commit point, and for which the member has no room."""
+        member.owed.add(offset, length, parts, allocate=allocate)
+        self.refresh()
+
+    def note_stored(self, member: Member, start: int, end: int) -> bool:
+        """The member has taken a write. False if its bad-block log has no room to say so."""
+        if member.owed:
+            member.owed.remove(start, end)
+            if not member.owed:
+                self.changed()  # the next update may let go of the journal's records
+        if not member.bad or not member.bad.overlaps(start, end):
+            return True
+        is_good = member.mark_good(start, end)
+        self.changed()
+        return is_good
 
     def is_on_record_as_of(self, changes: int) -> bool:
         """Whether the state is on record, and has not changed since it had this count."""
@@ -162,6 +201,7 @@ class MemberTable:
         )
         self.survives = survives(self.layout, self.lost_slots)
         self.has_bad = any(member.bad for member in self.data_members())
+        self.owes = any(member.owed for member in self.data_members())
         self.is_rebuilding = any(member.state is State.REBUILDING for member in self.slots)
         self._absent = [
             frozenset(cell for cell, slot in enumerate(placement.slots) if slot in self.lost_slots)

@@ -10,6 +10,7 @@ from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.transitions import State
 from nbdraid.array.status.coverage import RANGES_SHOWN_MAX, loss_to_bad_ranges
+from nbdraid.array.status.space import space_advice
 from nbdraid.layout import tolerance
 from nbdraid.ranges import RangeSet
 
@@ -72,6 +73,8 @@ def _member(member: Member, *, is_slow: bool = False) -> dict[str, object]:
         "queued": len(member.queue),
         "waits": member.waits,
         "wait_seconds": member.wait_seconds,
+        "full": member.is_full,
+        "owed_bytes": member.owed.size_bytes if member.is_live else 0,
         "bad_ranges": listed(member.bad),
         "faults": getattr(member.disk, "faults", []),
     }
@@ -126,6 +129,10 @@ def _advice(table: MemberTable, lost: RangeSet, read_only: bool) -> tuple[str | 
 def report(table: MemberTable, identity: Identity) -> dict[str, object]:
     layout, lost = table.layout, loss_to_bad_ranges(table).ranges
     cause, consequence, action = _advice(table, lost, identity.read_only)
+    if (space := space_advice(table)) and table.survives:  # nothing else can be mended before it
+        both = zip(space[:2], (cause, consequence), strict=True)
+        cause, consequence = ("; ".join(filter(None, texts)) for texts in both)
+        action = space[2]
     slow = slow_members(table)
     spares = [member for member in table.others if member.state is State.SPARE]
     return {

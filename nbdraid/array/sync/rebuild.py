@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 import structlog
 
+from nbdraid.array.io.backlog import no_room
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.io.holes import FILL_STEP_BYTES, PUNCH_STEP_BYTES, data_stripes
 from nbdraid.array.io.runner import Runner
@@ -112,6 +113,9 @@ class Rebuild(SyncTask):
             table = engine.table
             if not table.is_on_record or not set(targets) <= set(self.targets()):
                 raise Retry
+            if table.owes and engine.hooks.is_journalling:
+                # The log is being kept, and a replay may finish a group that this copy would lack.
+                raise no_room()
             if not is_skipping:
                 end = await self._fill(targets, start, end)
             elif (missed := self._missed(targets)) is not None:

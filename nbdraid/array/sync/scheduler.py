@@ -11,6 +11,7 @@ from nbdraid.array.io.engine import Engine
 from nbdraid.array.io.runner import Runner
 from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.state.write_hooks import Retry
+from nbdraid.array.sync.heal import Heal
 from nbdraid.array.sync.rebuild import Rebuild, Replace
 from nbdraid.array.sync.resync import Resync
 from nbdraid.array.sync.scrub import Scrub, ScrubResult
@@ -45,6 +46,7 @@ class Scheduler:
         self._runner = runner
         self._task: SyncTask | None = None
         self._scrub: Scrub | None = None
+        self._heal: Heal | None = None
         self._wake, self._idle = asyncio.Event(), asyncio.Event()
         self._interrupt = asyncio.Event()
         self._is_stopping = False
@@ -128,6 +130,15 @@ class Scheduler:
             log.info(f"{self._task.kind} started")
         return self._task
 
+    def _next(self) -> SyncTask | None:
+        """The current task; or else healing, once each time that the array has become whole."""
+        table = self._engine.table
+        if table.lost_slots or table.unsynced or self._metadata is None:
+            self._heal = None
+        elif self._heal is None:
+            self._heal = Heal(self._engine)
+        return self.current() or (self._heal if self._heal and self._heal.pending else None)
+
     async def _run(self, resume: Callable[[], Awaitable[None]] | None) -> None:
         if resume:
             await resume()
@@ -136,7 +147,7 @@ class Scheduler:
             with suppress(OSError):
                 await self._engine.until_on_record()
                 self._activate_spares()
-            if task := self.current():
+            if task := self._next():
                 await self._step(task)
             elif not self._wake.is_set():
                 self._idle.set()
@@ -159,7 +170,7 @@ class Scheduler:
             if not task.waiting_for:
                 log.warning(f"{task.kind} is held up", cause=error.strerror)
             task.waiting_for = error.strerror or str(error)
-            if self.current() is task:  # a step that fails slowly may be straining a sick disk
+            if self._next() is task:  # a step that fails slowly may be straining a sick disk
                 spent_seconds = min((time.monotonic() - started) * 10, RETRY_SECONDS_MAX)
                 rest_seconds = max(RETRY_SECONDS, spent_seconds)
         except Exception as error:  # a defect: show it, and keep clients served

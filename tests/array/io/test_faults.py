@@ -137,28 +137,6 @@ async def test_failing_the_last_redundancy_needs_force_and_is_undone_by_a_restar
     await rig.check()
 
 
-@pytest.mark.parametrize("inline", [True, False])
-async def test_space_that_runs_out_after_commit_harms_no_other_byte(inline):
-    rig = await Rig(RAID4).start(fill=True)
-    parity, poke = rig.disks[3], rig.disks[3].poke
-
-    def refuse_data(offset, data):
-        if offset >= rig.table.slots[3].data_offset:
-            raise OSError(errno.ENOSPC, "full")
-        poke(offset, data)
-
-    parity.poke, parity.inline = refuse_data, inline
-    with pytest.raises(OSError, match="full"):
-        await rig.write(0, 512)
-    parity.poke = poke
-    await rig.restart(crash=True)
-    await rig.settle()
-    assert rig.state == "optimal"
-    await rig.write(0, 512)
-    await rig.array.members.fail(1)
-    await rig.check()
-
-
 async def test_mirror_reads_from_the_member_that_answers_fastest():
     rig = await Rig(("1", 2, "")).start(fill=True)
     await rig.array.members.inject(0, "delay", ms=20)
