@@ -5,6 +5,7 @@ not understood is refused whole.
 """
 
 import codecs
+import os
 import re
 from dataclasses import dataclass
 
@@ -15,6 +16,13 @@ _BLOCK_STATES = frozenset("?*/-+")
 _RUN_STATES = _BLOCK_STATES | frozenset("FG")
 _NUMBER = re.compile(r"(0[xX][0-9a-fA-F]{1,32})|(0[0-7]{0,32})|([1-9][0-9]{0,31})")
 _OFFSET_MAX = (1 << 63) - 1
+_MAP_LINE = re.compile(
+    r"^\W*#\s*(Mapfile|Rescue Logfile)\. Created by "
+    r"|^\s*((0x[0-9a-f]+|[0-9]+)[ \t]+){2}[-?*/+]\s*(#|$)",
+    re.MULTILINE | re.IGNORECASE,
+)
+_COMMAND_LINE = re.compile(r"^\s*#\s*Command line:\s*\S*ddrescue(?:\.exe)?\s(.*)", re.MULTILINE)
+_OPTION_WITH_VALUE = re.compile(r"-[A-Za-z]*[abceEFHiKmorsTxXZ]")
 
 
 @dataclass(frozen=True)
@@ -35,11 +43,46 @@ class RescueMap:
         return gaps
 
 
+def _decode(data: bytes) -> str:
+    """ddrescue writes ASCII, but an editor or PowerShell may have saved the map again."""
+    encoding = "utf-8-sig"
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif data[:4].count(0) == 2:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    return re.sub(r"\r\n?", "\n", data.decode(encoding, "replace"))
+
+
+def looks_like_map(head: bytes) -> bool:
+    """Whether a file that starts so is text, with a map's heading or a line of blocks."""
+    text = _decode(head).rstrip("\0")
+    return "\0" not in text and bool(_MAP_LINE.search(text))
+
+
+def recorded_names(head: bytes) -> tuple[list[str], str]:
+    """From the command line in a map: the names that its image may have had, and its own name.
+
+    A name with spaces may stand there unquoted, so there can be several, the likeliest first.
+    """
+    match, operands = _COMMAND_LINE.search(_decode(head)), []
+    words = iter(match[1].split()[:64] if match else ())
+    for word in words:
+        if _OPTION_WITH_VALUE.fullmatch(word):
+            next(words, None)
+        elif not word.startswith("-"):
+            operands.append(word)
+    ends = range(len(operands) - 1, 1, -1)
+    outputs = [" ".join(operands[start:end]) for end in ends for start in range(1, end)]
+    *outputs, own = (os.path.basename(n.strip("'\"")) for n in [*outputs, *(operands[-1:] or [""])])
+    return outputs, own
+
+
 def parse_rescue_map(text: str | bytes, name: str = "the map file") -> RescueMap:
     """Raise OperatorError, naming the line, for anything that is not a map."""
     if isinstance(text, bytes):
-        is_utf16 = text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = text.decode("utf-16" if is_utf16 else "utf-8", "replace")
+        text = _decode(text)
     rescued = RangeSet()
     end = 0
     is_first = True

@@ -160,7 +160,7 @@ async def test_maps_that_cannot_be_relied_on(md_arrays):
     path.write_text(f"0 +\n0 {MIB} ?\n{MIB} {members[0].stat().st_size} +\n")
     assert "does not fit" in await refusal(members)
     punch(members[0])
-    punch(members[0], map_path=second)
+    punch(members[0], (MIB, MIB + 512), map_path=second)
     assert "more than one map" in await refusal(members)
     stray = second.rename(second.with_name("rescue.map"))
     assert "not applied" in (await examine([str(stray.parent)]))["others"][0]["note"]

@@ -20,7 +20,7 @@ from nbdraid.ondisk import SECTOR_BYTES, signatures
 from nbdraid.ondisk.partitions import Partition, PartitionTable, read_partitions_async
 from nbdraid.ondisk.rescue_map import RescueMap
 from nbdraid.ondisk.superblock import Superblock
-from nbdraid.ranges import RangeSet
+from nbdraid.ranges import Range, RangeSet
 
 UUID_PREFIX_MIN = 4
 _ALIGNMENT_090_BYTES = 64 << 10
@@ -84,6 +84,7 @@ class Image:
     gaps: RangeSet  # the ranges that its ddrescue map lists as not rescued
     volumes: list[Volume] = field(default_factory=list)  # the whole, and then the partitions
     problems: list[str] = field(default_factory=list)
+    container: signatures.Container | None = None  # if it has no members, and is not raw
 
     @property
     def members(self) -> list[Volume]:
@@ -115,17 +116,33 @@ class Image:
         return self.volumes[0].finding.disk
 
 
-async def search(disk: Disk, rescue: RescueMap | None, timeout_seconds: float) -> Image:
+async def search(
+    disk: Disk, rescue: RescueMap | None, timeout_seconds: float, absent: Iterable[Range] = ()
+) -> Image:
+    """`absent` lists what the image lacks besides the gaps in its map."""
     size_bytes = (rescue and rescue.size_bytes) or disk.size_bytes
     gaps = rescue.unrescued(size_bytes) if rescue else RangeSet()
+    for span in absent:
+        gaps.add(*span)
     is_intact = not gaps and size_bytes == disk.size_bytes
     whole = disk if is_intact else GappedDisk(disk, gaps, size_bytes)
     image = Image(disk, min(size_bytes, disk.size_bytes), gaps)
-    searching = asyncio.ensure_future(_find_volumes(image, whole))
+    searching = asyncio.ensure_future(_volumes_or_container(image, whole))
     await asyncio.wait([searching], timeout=timeout_seconds)
     silent = Volume(image, ProbeResult(whole, read_error="it does not answer"))
     image.volumes = searching.result() if searching.done() else [silent]
     return image
+
+
+async def _volumes_or_container(image: Image, disk: Disk) -> list[Volume]:
+    volumes = await _find_volumes(image, disk)
+    if not any(volume.finding.superblock for volume in volumes):
+        with suppress(OSError):  # past any map, which describes the disk inside a container
+            head = await image.disk.read(0, min(SECTOR_BYTES, image.disk.size_bytes))
+            image.container = signatures.container(head)
+    if image.container and not volumes[0].finding.damage:
+        return [Volume(image, ProbeResult(disk), contents=image.container.title)]
+    return volumes
 
 
 async def _find_volumes(image: Image, disk: Disk) -> list[Volume]:

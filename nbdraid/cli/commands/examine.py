@@ -1,5 +1,6 @@
 """`nbdraid examine`: describe a set of images. It writes nothing and takes no lock."""
 
+import shlex
 import time
 from typing import Annotated, Any
 
@@ -53,8 +54,16 @@ def _lines(result: Facts, *, has_faults: bool) -> list[str]:
     )
     for array in result["arrays"]:
         lines += [*_heading(array), "", *_members(array), "", *_verdict(array, has_non_members), ""]
-    if result["arrays"] and result["others"]:
-        lines += ["Also:", *(f"  {each['path']}: {each['note']}" for each in result["others"]), ""]
+    notes = [f"  {o['path']}: {o['note']}" for o in result["others"] if not o["command"]]
+    if result["arrays"] and notes:
+        lines += ["Also:", *notes, ""]
+    if packed := [other for other in result["others"] if other["command"]]:
+        lines.append("Only raw images are read. To make the others usable, run:")
+        for other in packed:
+            lines += [f"  # {other['path']!r} holds {other['holds']}", f"  {other['command']}"]
+        raw = [member["path"] for array in result["arrays"] for member in array["members"]]
+        names = [*raw, *(other["usable_as"] for other in packed)]
+        lines += [f"  {shlex.join(['nbdraid', 'examine', '--', *names])}", ""]
     return lines[:-1]
 
 

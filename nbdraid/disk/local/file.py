@@ -12,6 +12,7 @@ from collections.abc import Hashable
 from contextlib import ExitStack, suppress
 
 from nbdraid.disk.local import linux
+from nbdraid.disk.local.exclusion import open_device
 from nbdraid.disk.local.file_disk import FileDisk
 from nbdraid.disk.local.medium import Medium
 from nbdraid.errors import OperatorError
@@ -40,7 +41,7 @@ class DiskBusyError(OperatorError):
 
 
 def open_file(path: StrPath, *, read_only: bool, lock: bool = True) -> FileDisk:
-    """Writers exclude everyone and readers exclude writers; a block device has one holder.
+    """Writers exclude everyone and readers exclude writers.
 
     `lock=False` takes nothing and is kept out by nothing.
     """
@@ -54,14 +55,14 @@ def open_file(path: StrPath, *, read_only: bool, lock: bool = True) -> FileDisk:
             cause=f"it is {kind}",
             action="name an image file or a block device",
         )
-    flags = (os.O_RDONLY if read_only else os.O_RDWR) | (os.O_EXCL if is_device and lock else 0)
+    flags = os.O_RDONLY if read_only else os.O_RDWR
     try:
         with ExitStack() as undo:
-            fd = os.open(name, flags)
+            fd = (open_device if is_device and lock else os.open)(name, flags)
             undo.callback(os.close, fd)
             if is_device and not read_only and linux.is_write_protected(fd):
                 raise OSError(errno.EROFS, "the device is write-protected")
-            if lock and not is_device:  # udev takes brief flocks on devices; O_EXCL is enough
+            if lock and not is_device:
                 _lock(fd, read_only=read_only)
             side_fd, side_is_direct = _open_again(name)
             undo.callback(os.close, side_fd)

@@ -22,7 +22,7 @@ from nbdraid.disk.local.file import file_identity, open_file
 from nbdraid.disk.remote import CannotServeError, open_remote
 from nbdraid.errors import OperatorError
 from nbdraid.nbd.uri import is_uri, parse_uri
-from nbdraid.service.members.candidates import scan_image, sort_names, split_partition
+from nbdraid.service.members.candidates import sort_names, split_partition
 from nbdraid.service.members.names import canonical_name
 
 log = structlog.get_logger()
@@ -136,27 +136,32 @@ async def members_in(
     """
     found: dict[str, list[ProbeResult]] = {}
     unopened: list[OperatorError] = []
-    candidates = sort_names(candidates_in(folder))
+    packed: dict[str, str] = {}
+    candidates = await sort_names(candidates_in(folder), timeout_seconds)
     for path in candidates.images:
         try:
             async with opened([path], replace(INSPECT, timeout_seconds=timeout_seconds)) as disks:
-                image = (await scan_image(path, disks[0], timeout_seconds)).image
+                source = await candidates.scan(path, disks[0], timeout_seconds)
         except OperatorError as error:
             unopened.append(error)
             continue
+        image = source.image
         volumes = image.volumes if whole_disks else image.volumes[:1]
         is_foreign = whole_disks and image.volumes[0].is_firmware_raid
         if is_foreign or not all(volume.finding.is_blank for volume in volumes):
             found[path] = [volume.finding for volume in volumes]
+        elif whole_disks and source.conversion:
+            packed[path] = source.why_no_member(volumes[0])
         else:
             log.debug("passing over a file with no superblock", path=path)
-    if whole_disks and found:
-        candidates.warn_of_orphans()
     blocks = [
         each.superblock for findings in found.values() for each in findings if each.superblock
     ]
-    if unopened and len(blocks) < max((sb.raid_disks for sb in blocks), default=1):
-        raise unopened[0]  # it may well be the member that is lacking
+    if len(blocks) < max((sb.raid_disks for sb in blocks), default=1):
+        if unopened:
+            raise unopened[0]  # it may well be the member that is lacking
+        for path, why in packed.items():
+            log.warning("passing over a file", path=path, cause=why)
     for problem in unopened:
         log.warning(f"passing over a file: {problem.summary}", cause=problem.cause)
     return list(found)

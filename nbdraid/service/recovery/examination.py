@@ -30,7 +30,7 @@ from nbdraid.nbd.uri import is_uri
 from nbdraid.ondisk import signatures
 from nbdraid.ondisk import superblock as md
 from nbdraid.service.members import sources
-from nbdraid.service.members.candidates import OpenImage, by_image, scan_image, sort_names
+from nbdraid.service.members.candidates import OpenImage, by_image, sort_names
 from nbdraid.service.members.names import canonical_name
 
 Facts = dict[str, Any]
@@ -54,11 +54,8 @@ async def examine(names: Sequence[str]) -> Facts:
             paths += sources.candidates_in(name) if os.path.isdir(name) else [name]
         except OperatorError as error:
             others.append(_other(name, f"a folder that cannot be listed: {error.cause}"))
-    candidates = sort_names(paths)
-    others += [
-        _other(name, "a ddrescue map that is named after none of the images, so it is not applied")
-        for name in candidates.orphan_maps
-    ]
+    candidates = await sort_names(paths, sources.INSPECT.timeout_seconds)
+    others += [_other(name, note) for name, note in candidates.unused.items()]
     others += [
         _other(name, what) for name, what in candidates.passed_over.items() if what == "an overlay"
     ]
@@ -72,21 +69,26 @@ async def examine(names: Sequence[str]) -> Facts:
             except OperatorError as error:
                 others.append(_other(name, f"cannot be opened: {error.cause}", is_fault=True))
             else:
-                found.append(await scan_image(name, disk, sources.INSPECT.timeout_seconds))
+                found.append(await candidates.scan(name, disk, sources.INSPECT.timeout_seconds))
         groups = group(source.image for source in found)
         arrays = [await _array(each, groups, found) for each in groups]
     finally:
         await sources.close_all(source.image.disk for source in found)
     for source in found:
         for volume in source.image.non_members:
-            is_fault = not volume.finding.is_blank
-            others.append(_other(_label(source, volume), volume.why_no_member, is_fault=is_fault))
+            is_fault, note = not volume.finding.is_blank, source.why_no_member(volume)
+            others.append(_other(_label(source, volume), note, is_fault=is_fault))
+            others[-1]["holds"] = volume.contents
+            if step := source.conversion:
+                others[-1] |= {"command": step.command, "usable_as": step.result}
         others += [_other(source.name, problem) for problem in source.image.problems]
     return {"arrays": arrays, "others": others}
 
 
 def _other(path: str, note: str, *, is_fault: bool = False) -> Facts:
-    return {"path": path, "note": note, "fault": is_fault}
+    return {"path": path, "note": note, "fault": is_fault} | dict.fromkeys(
+        ("holds", "command", "usable_as")
+    )
 
 
 def _label(source: OpenImage, volume: Volume) -> str:

@@ -23,15 +23,16 @@ from nbdraid.array.scan.select import UNCHANGED
 from nbdraid.array.status.coverage import loss_of
 from nbdraid.array.status.report import listed
 from nbdraid.disk.base import Disk
+from nbdraid.disk.local.split_image import SplitImage
 from nbdraid.errors import OperatorError
 from nbdraid.layout import md_layout
 from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.overlay import OverlayHeader
 from nbdraid.service.members import sources
 from nbdraid.service.members.candidates import (
+    Candidates,
     OpenImage,
     by_image,
-    scan_image,
     sort_names,
     split_partition,
 )
@@ -62,8 +63,8 @@ class OpenedArray:
 async def open_array(
     names: Sequence[str], recovery: Recovery, access: MemberAccess, options: Options, owner: Owner
 ) -> OpenedArray:
-    candidates = sort_names(names)
-    candidates.warn_of_orphans()
+    candidates = await sort_names(names, access.timeout_seconds, is_stated=bool(recovery.geometry))
+    candidates.warn_of_unused()
     slots = candidates.images
     if (
         recovery.geometry and candidates.passed_over
@@ -76,10 +77,10 @@ async def open_array(
         )
     images, numbers = by_image([n for n in slots if n != MISSING or not recovery.geometry])
     if recovery.array is not None and not options.read_only:
-        images = await _images_of_array(images, recovery.array, access)
+        images = await _images_of_array(candidates, images, recovery.array, access)
     disks = await sources.open_members(images, access)
     try:
-        found = await _scan_images(images, disks, access)
+        found = await _scan_images(candidates, images, disks, access)
         if recovery.geometry:
             return _open_manual(slots, found, recovery.geometry, options)
         _keep_named_partitions(found, numbers)
@@ -93,23 +94,26 @@ async def inspect_folder(folder: str) -> dict[str, object]:
     """The status of a folder's array, which is not being served."""
     if not (images := await sources.members_in(folder, whole_disks=True)):
         raise sources.no_array_error(folder)
+    candidates = await sort_names(images, sources.INSPECT.timeout_seconds)
     async with sources.opened(images, sources.INSPECT) as disks:
-        found = await _scan_images(images, disks, sources.INSPECT)
+        found = await _scan_images(candidates, images, disks, sources.INSPECT)
         _, kept = _select(found, None, Options())
         return await inspect([volume.finding.disk for volume in kept])
 
 
 async def _scan_images(
-    images: list[str], disks: list[Disk], access: MemberAccess
+    candidates: Candidates, images: list[str], disks: list[Disk], access: MemberAccess
 ) -> list[OpenImage]:
     pairs = zip(images, disks, strict=True)
-    return await asyncio.gather(*(scan_image(*pair, access.timeout_seconds) for pair in pairs))
+    return await asyncio.gather(*(candidates.scan(*pair, access.timeout_seconds) for pair in pairs))
 
 
-async def _images_of_array(images: list[str], wanted: str, access: MemberAccess) -> list[str]:
+async def _images_of_array(
+    candidates: Candidates, images: list[str], wanted: str, access: MemberAccess
+) -> list[str]:
     """The images of one array, so that no other array's are locked or opened for writing."""
     async with sources.opened(images, sources.INSPECT) as disks:
-        found = await _scan_images(images, disks, access)
+        found = await _scan_images(candidates, images, disks, access)
     if not (groups := group(source.image for source in found)):
         return images
     used = {volume.image for volume in choose(groups, wanted).volumes}
@@ -140,9 +144,9 @@ def _select(
     found: list[OpenImage], wanted: str | None, options: Options
 ) -> tuple[FoundArray, list[Volume]]:
     groups = group(source.image for source in found)
-    non_members = [volume for source in found for volume in source.image.non_members]
+    non_members = {v: source.why_no_member(v) for source in found for v in source.image.non_members}
     if not groups:
-        raise no_member_error([(volume.name, volume.why_no_member) for volume in non_members])
+        raise no_member_error([(volume.name, why) for volume, why in non_members.items()])
     chosen = choose(groups, wanted)
     return chosen, chosen.volumes + _non_members_to_check(
         non_members, options, is_only_array=len(groups) == 1
@@ -172,7 +176,9 @@ def no_member_error(notes: Sequence[tuple[str, str]]) -> OperatorError:
         "check the paths. If the superblocks are gone, state the geometry (see --data-offset in "
         "nbdraid serve --help). To make a new array, run: nbdraid create"
     )
-    if any("RAID metadata" in why for _, why in notes):
+    if any("only raw images" in why for _, why in notes):
+        action = "run the command given for each image, then name what it makes in its place"
+    elif any("RAID metadata" in why for _, why in notes):
         action = (
             "nbdraid does not read IMSM or DDF metadata. Use mdadm; or take the geometry from "
             "mdadm --examine, and state it (see --data-offset in nbdraid serve --help)"
@@ -186,21 +192,19 @@ def no_member_error(notes: Sequence[tuple[str, str]]) -> OperatorError:
 
 
 def _non_members_to_check(
-    non_members: list[Volume], options: Options, *, is_only_array: bool
+    non_members: dict[Volume, str], options: Options, *, is_only_array: bool
 ) -> list[Volume]:
     """The non-members that assembly must see, and may refuse. The rest are only logged."""
     kept = []
-    for volume in non_members:
+    for volume, why in non_members.items():
         if volume.finding.read_error:
             is_kept = volume.partition is None
         else:
             is_kept = not options.read_only or (bool(volume.finding.damage) and is_only_array)
         if is_kept:
             kept.append(volume)
-        else:
-            log.warning(
-                "passing over what is not a member", path=volume.name, cause=volume.why_no_member
-            )
+        if not is_kept or volume.image.container:
+            log.warning("passing over what is not a member", path=volume.name, cause=why)
     return kept
 
 
@@ -225,6 +229,8 @@ def _refuse_writing(chosen: FoundArray) -> None:
         end = volume.offset_bytes + volume.finding.disk.size_bytes
         if volume.image.gaps or volume.image.stored_bytes < end:
             cause = f"the image of {volume.name} is incomplete"
+        elif isinstance(volume.image.disk, SplitImage):
+            cause = f"{volume.name} is a split image, and those are only read"
         elif volume.image.is_contested:
             cause = f"{volume.name} overlaps a member of another array"
         else:
@@ -258,6 +264,12 @@ def _with_raid0_layout(
 def _named(name: str, by_name: dict[str, OpenImage]) -> Volume:
     image, number = split_partition(name)
     source = by_name[canonical_name(image)]
+    if step := source.conversion:  # its bytes would be served as if they were the disk's
+        raise OperatorError(
+            f"cannot use {name} as a member",
+            cause=f"it holds {source.image.volumes[0].contents}, and only raw images are read",
+            action=f"to use it as {step.result}, run: {step.command}",
+        )
     return source.image.volumes[0] if number is None else _partition(source, number)
 
 
