@@ -125,7 +125,7 @@ class Runner:
     def _try(self, offset: int, data: memoryview, writing: bool) -> bool:
         if (parts := self._shapes.find(offset, data, writing)) is None:
             return False
-        for shape, origin, part in parts:  # noqa: SIM110 (a generator would cost more than this)
+        for shape, origin, part in parts:
             if not self._run_inline(self._around, shape, origin, part):
                 return False
         return True
