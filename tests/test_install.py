@@ -76,6 +76,7 @@ def serve_and_use(nbdraid, work):
     content = random.Random(1).randbytes(3 << 19)
     (work / "in").write_bytes(content)
     command = [nbdraid, "serve", "array", "--create", "--size", "3M", "--socket", "nbd.sock"]
+    command += ["--cache", "none"]
     with open(log, "w") as stderr:
         server = subprocess.Popen(command, cwd=work, env=ENVIRONMENT, stderr=stderr)
     try:
@@ -90,6 +91,9 @@ def serve_and_use(nbdraid, work):
         server.kill()
         server.wait()
     assert status["state"] == "degraded"
+    assert status["direct_io"] == (
+        "threads" if status["parity_backend"] == "python" else "io_uring"
+    )
     assert (work / "out").read_bytes().startswith(content)
     return status["parity_backend"], log.read_text()
 

@@ -13,6 +13,7 @@ from nbdraid.disk.filters.gaps import GappedDisk
 from nbdraid.disk.filters.readahead import ReadAhead
 from nbdraid.disk.filters.window import Window
 from nbdraid.disk.local import linux
+from nbdraid.disk.local.cache_mode import CacheMode
 from nbdraid.disk.local.file import create_image, open_file
 from nbdraid.disk.memory import MemoryDisk
 from nbdraid.ranges import RangeSet
@@ -22,12 +23,14 @@ SIZE = (10 << 20) + 512  # not a whole number of pages or granules
 KINDS = [
     *("file", "tmpfs", "network", "no-fallocate", "device", "device-4k"),
     *("memory", "memory-not-inline", "faulty", "delayed", "window", "gapped", "read-ahead"),
+    *("file io_uring", "file threads", "device-4k io_uring", "no-fallocate io_uring"),
 ]
 
 
 @pytest.fixture(params=KINDS)
 async def disk(request, tmp_path, monkeypatch):
-    kind = request.param
+    kind, _, direct_io = request.param.partition(" ")
+    monkeypatch.setenv("NBDRAID_DIRECT_IO", direct_io)
     with ExitStack() as stack:
         path = (stack.enter_context(small_tmpfs(2 * SIZE)) if kind == "tmpfs" else tmp_path) / "a"
         create_image(path, SIZE + 777 * (kind == "window"))
@@ -42,7 +45,9 @@ async def disk(request, tmp_path, monkeypatch):
         if kind.startswith("memory"):
             made = MemoryDisk(SIZE, inline=kind == "memory")
         else:
-            made = open_file(path, read_only=False)
+            made = open_file(
+                path, read_only=False, cache=CacheMode.NONE if direct_io else CacheMode.HOST
+            )
         if kind in ("faulty", "delayed"):
             made = FaultyDisk(made, 4096)
             await made.inject("delay", ms=0.001 * (kind == "delayed"))

@@ -40,7 +40,7 @@ def test_a_flush_covers_the_writes_of_another_connection(short_tmp):
     with ExitStack() as stack:
         devices = [stack.enter_context(loop_device(image)) for image in images]
         run("create", "--level", 5, *devices)
-        array = stack.enter_context(Subject(short_tmp).serve(members=devices))
+        array = stack.enter_context(Subject(short_tmp).serve("--cache", "host", members=devices))
         array.settle()
         data = array.random.randbytes(8 * KIB)
         with array.connect() as writer, array.connect() as flusher:

@@ -16,6 +16,7 @@ from nbdraid.cli.common.command import default_folder
 from nbdraid.cli.common.output import examples, level_title, say
 from nbdraid.cli.common.readings import Readings
 from nbdraid.cli.common.sizes import format_size
+from nbdraid.disk.local.cache_mode import CacheMode
 from nbdraid.errors import OperatorError
 from nbdraid.service.advice import quoted
 
@@ -61,6 +62,7 @@ def serve(
     member_timeout: options.Timeout = "10",
     rate_limit: options.RateLimit = "none",
     scrub_interval: options.Interval = None,
+    cache: options.Cache = CacheMode.AUTO,
     no_read_ahead: options.NoReadAhead = False,
     log_level: options.Logging = options.LogLevel.INFO,
     array: options.Choice = None,
@@ -123,6 +125,7 @@ def serve(
         if scrub_interval
         else None,
         read_ahead=not no_read_ahead,
+        cache=cache,
     )
     logs.configure(log_level.value)
     given = [name for name in context.params if _source_of(context, name)]

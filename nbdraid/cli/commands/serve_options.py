@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from nbdraid.cli.commands.create import HELP
+from nbdraid.disk.local.cache_mode import CacheMode
 
 LISTEN, RUN, RESCUE, NEW = "Listening", "Running", "Recovery", "With --create"
 
@@ -64,6 +65,16 @@ RateLimit = Annotated[
 ]
 Interval = Annotated[
     Text, _option(RUN, "scrub-interval", "TIME", "Scrub this often, such as 30d or 1mo.")
+]
+Cache = Annotated[
+    CacheMode,
+    _option(
+        RUN,
+        "cache",
+        "MODE",
+        "host: use the page cache. none: direct I/O. auto: host for images on one filesystem.",
+        case_sensitive=False,
+    ),
 ]
 NoReadAhead = Annotated[bool, _option(RUN, "no-read-ahead", None, "Do not prefetch from URIs.")]
 Logging = Annotated[

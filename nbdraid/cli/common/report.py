@@ -117,8 +117,15 @@ def _fields(status: Facts, array: str) -> list[tuple[str, str | None]]:
         ("task", status["task"] and task_line(status["task"])),
         ("rate limit", limit and f"{format_size(limit)}/s on each member"),
         ("scrub", status["scrub"] and scrub_line(status["scrub"])),
+        ("cache", status.get("cache") and f"{status['cache']}: {status['cache_reason']}"),
+        ("direct I/O", _direct_io(status)),
         ("parity", "slow path (pure Python)" if is_slow else None),
     ]
+
+
+def _direct_io(status: Facts) -> str | None:
+    backend, reason = status.get("direct_io"), status.get("direct_io_reason")
+    return backend and f"through {backend}" + (f" ({reason})" if reason else "")
 
 
 def _members(members: list[Facts]) -> list[str]:

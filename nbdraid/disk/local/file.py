@@ -12,6 +12,9 @@ from collections.abc import Hashable
 from contextlib import ExitStack, suppress
 
 from nbdraid.disk.local import linux
+from nbdraid.disk.local.cache_mode import CacheMode
+from nbdraid.disk.local.direct_disk import DirectDisk
+from nbdraid.disk.local.direct_file import DirectFile
 from nbdraid.disk.local.exclusion import open_device
 from nbdraid.disk.local.file_disk import FileDisk
 from nbdraid.disk.local.medium import Medium
@@ -40,10 +43,13 @@ class DiskBusyError(OperatorError):
     """Another process, or another open in this one, holds the disk."""
 
 
-def open_file(path: StrPath, *, read_only: bool, lock: bool = True) -> FileDisk:
+def open_file(
+    path: StrPath, *, read_only: bool, lock: bool = True, cache: CacheMode = CacheMode.HOST
+) -> FileDisk | DirectDisk:
     """Writers exclude everyone and readers exclude writers.
 
-    `lock=False` takes nothing and is kept out by nothing.
+    `lock=False` takes nothing and is kept out by nothing. With AUTO, a device is direct and an
+    image uses the cache until `go_direct`.
     """
     name = os.fspath(path)
     status = _status(name)
@@ -58,18 +64,27 @@ def open_file(path: StrPath, *, read_only: bool, lock: bool = True) -> FileDisk:
     flags = os.O_RDONLY if read_only else os.O_RDWR
     try:
         with ExitStack() as undo:
-            fd = (open_device if is_device and lock else os.open)(name, flags)
-            undo.callback(os.close, fd)
-            if is_device and not read_only and linux.is_write_protected(fd):
+            side_fd = (open_device if is_device and lock else os.open)(name, flags)
+            undo.callback(os.close, side_fd)
+            if is_device and not read_only and linux.is_write_protected(side_fd):
                 raise OSError(errno.EROFS, "the device is write-protected")
             if lock and not is_device:
-                _lock(fd, read_only=read_only)
-            side_fd, side_is_direct = _open_again(name)
-            undo.callback(os.close, side_fd)
+                _lock(side_fd, read_only=read_only)
+            fd = os.open(name, flags)
+            undo.callback(os.close, fd)
             if not all(os.path.samestat(status, os.fstat(each)) for each in (fd, side_fd)):
                 raise OSError(errno.ESTALE, "it was replaced while being opened")
-            medium = Medium(fd, side_fd, side_is_direct=side_is_direct)
-            disk = FileDisk(name, medium, read_only=read_only)
+            block_bytes = _make_direct(side_fd)
+            medium = Medium(fd, side_fd, side_is_direct=block_bytes is not None)
+            disk: FileDisk | DirectDisk
+            disk = cached = FileDisk(name, medium, read_only=read_only)
+            if cache is not CacheMode.HOST:
+                file = DirectFile(medium, side_fd, block_bytes or 1)
+                disk = DirectDisk(cached, file, is_refused=block_bytes is None)
+                if is_device or cache is CacheMode.NONE:
+                    disk.go_direct()
+            elif is_device:  # what an earlier reader left there may predate another host's writes
+                os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
             undo.pop_all()
             return disk
     except OSError as error:
@@ -129,12 +144,14 @@ def _lock(fd: int, *, read_only: bool) -> None:
             raise
 
 
-def _open_again(name: str) -> tuple[int, bool]:
-    """A second descriptor, and whether it goes past the page cache."""
+def _make_direct(fd: int) -> int | None:
+    """Take the descriptor past the page cache, and return its block size; or None, if refused."""
     try:
-        return os.open(name, os.O_RDONLY | os.O_DIRECT), True
+        if block_bytes := linux.direct_block_bytes(fd):
+            fcntl.fcntl(fd, fcntl.F_SETFL, fcntl.fcntl(fd, fcntl.F_GETFL) | os.O_DIRECT)
     except OSError:
-        return os.open(name, os.O_RDONLY), False
+        return None
+    return block_bytes
 
 
 def sync_folder(name: str) -> None:

@@ -28,7 +28,7 @@ class Medium:
     """The descriptors of one member, and the system calls on them."""
 
     def __init__(self, fd: int, side_fd: int, *, side_is_direct: bool) -> None:
-        """`side_fd` is a second open of the same thing.
+        """`side_fd` is a second open of the same thing, and holds its lock.
 
         Seeks that may wait for the disk use it, since each holds a lock on its descriptor that
         the event loop's size check would wait for.
@@ -225,8 +225,9 @@ class Medium:
         return OSError(errno.ENODEV, f"it has shrunk from {self.size_bytes:,} bytes while in use")
 
     def _fallocate(self, mode: int, offset: int, length: int) -> bool:
+        fd = self._side_fd if self.traits.is_device else self.fd  # a device obeys only its holder
         try:
-            return linux.fallocate(self.fd, mode, offset, length)
+            return linux.fallocate(fd, mode, offset, length)
         except OSError as error:
             raise self.change_error(error) from None
 

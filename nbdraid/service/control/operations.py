@@ -1,14 +1,15 @@
 """What an operator can ask of a running array: the methods of the control socket.
 
 Invariant: a new member can be found through the folder before it holds any of the array, and a
-member that is refused leaves no image or link behind.
+member that is refused leaves no image or link behind. Paths are looked at on threads, since the
+folder or the member may lie on a disk that hangs.
 """
 
-import asyncio
 import os
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import structlog
 
@@ -18,8 +19,10 @@ from nbdraid.array.membership import refusal
 from nbdraid.array.state.member import Member
 from nbdraid.disk.base import Disk
 from nbdraid.disk.local.file import create_image
+from nbdraid.disk.local.workers import on_own_thread
 from nbdraid.service.control.listener import Method
 from nbdraid.service.control.rpc import Param
+from nbdraid.service.members.caching import cache_status, choose_cache
 from nbdraid.service.members.folder import link_member, unlink_member, unused_path
 from nbdraid.service.members.names import absolute_name, canonical_name
 from nbdraid.service.members.sources import MemberAccess, close_all, open_member
@@ -58,7 +61,8 @@ class Operations:
         }
 
     async def status(self) -> Result:
-        return self._array.status() | {"retrying": self._reconnector.status()}
+        cache = cache_status(self._access.cache, self._disks())
+        return self._array.status() | cache | {"retrying": self._reconnector.status()}
 
     async def fail(self, slot: int, force: bool = False) -> Result:
         member = self._members.at(slot)
@@ -70,13 +74,13 @@ class Operations:
             name = self._members.at(slot).disk.name
             await self._members.remove(slot)
         elif member is not None and slot is None:
-            name = canonical_name(_absolute(member))
+            name = await on_own_thread(partial(canonical_name, _absolute(member)))
             await self._members.remove(name)
         else:
             raise refusal("cannot remove", "it takes a slot or a member", "name exactly one")
         if self._folder and not self._array.read_only:
             with suppress(OSError):  # a link that stays leads to a stale member, which is left out
-                unlink_member(self._folder, name)
+                await on_own_thread(partial(unlink_member, self._folder, name))
         return {"path": name}
 
     async def add(
@@ -128,10 +132,11 @@ class Operations:
         made, disk, note = None, None, None
         if member is None:
             member = made = await self._new_image(size_bytes, preallocate)
-        name = canonical_name(_absolute(member))
+        name = await on_own_thread(partial(canonical_name, _absolute(member)))
         try:
             await self._members.release(name, self._access.timeout_seconds)
             disk = await open_member(name, replace(self._access, force=force or self._access.force))
+            choose_cache([disk], self._disks())
             (finding,) = await probe_all([disk], self._access.timeout_seconds)
             if finding.read_error:
                 raise refusal(f"cannot add {name}", finding.read_error, "pick another")
@@ -139,26 +144,31 @@ class Operations:
             if self._folder is None:
                 note = "name it among the members whenever you serve this array again"
             elif made is None:
-                made, note = _link(self._folder, member)
-            return _described(await join(disk)) | {"note": note}
+                made, note = await on_own_thread(partial(_link, self._folder, member))
+            joined = await join(disk)
+            choose_cache(self._disks())
+            return _described(joined) | {"note": note}
         except BaseException:
             # An error can also come after the disk has joined. Then it is the array's.
             if not any(each.disk is disk for each in self._array.table.all_members()):
                 if made:
                     with suppress(OSError):
-                        os.unlink(made)
+                        await on_own_thread(partial(os.unlink, made))
                 await close_all([disk] if disk else [])
             raise
+
+    def _disks(self) -> list[Disk]:
+        return [member.disk for member in self._array.table.all_members()]
 
     async def _new_image(self, size_bytes: int, preallocate: bool) -> str:
         summary = "cannot make a new image"
         if self._folder is None:
             raise refusal(summary, "the array is not served from a folder", "name the new MEMBER")
         try:
-            path = unused_path(self._folder, ".img")
+            path = await on_own_thread(partial(unused_path, self._folder, ".img"))
         except OSError as error:
             raise refusal(summary, str(error), "name the new MEMBER") from None
-        await asyncio.to_thread(create_image, path, size_bytes, preallocate=preallocate)
+        await on_own_thread(partial(create_image, path, size_bytes, preallocate=preallocate))
         return path
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from nbdraid.array.assembly.assemble import Options
+from nbdraid.disk.local.cache_mode import CacheMode
 from nbdraid.service.members.sources import MemberAccess
 from nbdraid.service.provision.creation import CreateRequest
 from nbdraid.service.recovery.opening import Recovery
@@ -27,6 +28,7 @@ class Settings:
     tls_ca: str | None
     scrub_interval_seconds: float | None
     read_ahead: bool
+    cache: CacheMode = CacheMode.AUTO
 
     @property
     def access(self) -> MemberAccess:
@@ -36,4 +38,5 @@ class Settings:
             timeout_seconds=self.options.member_timeout_seconds,
             read_ahead=self.read_ahead,
             allow_unreachable=True,
+            cache=self.cache,
         )

@@ -18,10 +18,13 @@ from nbdraid.array.scan.probe import ProbeResult
 from nbdraid.array.scan.select import UNCHANGED
 from nbdraid.disk.base import Disk
 from nbdraid.disk.filters.readahead import ReadAhead
+from nbdraid.disk.local.cache_mode import CacheMode
 from nbdraid.disk.local.file import file_identity, open_file
+from nbdraid.disk.local.workers import on_own_thread
 from nbdraid.disk.remote import CannotServeError, open_remote
 from nbdraid.errors import OperatorError
 from nbdraid.nbd.uri import is_uri, parse_uri
+from nbdraid.service.members.caching import choose_cache
 from nbdraid.service.members.candidates import sort_names, split_partition
 from nbdraid.service.members.names import canonical_name
 
@@ -40,9 +43,11 @@ class MemberAccess:
     timeout_seconds: float = 10
     read_ahead: bool = False  # on remote members
     allow_unreachable: bool = False  # a remote member that cannot serve counts as missing
+    cache: CacheMode = CacheMode.AUTO
 
 
-INSPECT = MemberAccess(read_only=True, lock=False, allow_unreachable=True)  # disturbs no server
+# It disturbs no server, and sees what is on the disk and not what a cache remembers.
+INSPECT = MemberAccess(read_only=True, lock=False, allow_unreachable=True, cache=CacheMode.NONE)
 
 
 class UnreachableDisk(Disk):
@@ -74,10 +79,12 @@ def folder_of(targets: Sequence[str]) -> str | None:
 
 
 async def open_member(member: str, access: MemberAccess) -> Disk:
-    name = canonical_name(member)
+    name = await on_own_thread(lambda: canonical_name(member))
     if not is_uri(name):
-        return await asyncio.to_thread(
-            open_file, name, read_only=access.read_only, lock=access.lock
+        return await on_own_thread(
+            lambda: open_file(
+                name, read_only=access.read_only, lock=access.lock, cache=access.cache
+            )
         )
     try:
         disk = await open_remote(
@@ -104,6 +111,7 @@ async def open_members(members: Sequence[str], access: MemberAccess) -> list[Dis
         if isinstance(result, BaseException):
             await close_all(disks)
             raise result
+    choose_cache(disks)
     return disks
 
 
