@@ -22,6 +22,7 @@ from nbdraid.service.advice import quoted
 
 if TYPE_CHECKING:
     from nbdraid.array.array import Array
+    from nbdraid.nbd import Limits
     from nbdraid.service.daemon.endpoints import Endpoints
     from nbdraid.service.provision.creation import CreateRequest
 
@@ -33,6 +34,7 @@ EXAMPLES = examples(
     "serve array --bind 0.0.0.0 --tls-cert cert.pem --tls-key key.pem --tls-ca ca.pem",
 )
 PLAUSIBLE_TIMEOUT_SECONDS = 0.1, 900
+PLAUSIBLE_CLIENT_SECONDS = 1, 30 * 86400
 PLAUSIBLE_SCRUB_SECONDS = 3600, 2 * 365 * 86400
 
 
@@ -56,6 +58,10 @@ def serve(
     tls_cert: options.TlsCert = None,
     tls_key: options.TlsKey = None,
     tls_ca: options.TlsCa = None,
+    max_connections: options.MaxConnections = 128,
+    client_memory: options.ClientMemory = "256M",
+    client_timeout: options.ClientTimeout = "10min",
+    handshake_timeout: options.HandshakeTimeout = "10",
     create: options.Create = False,
     read_only: options.ReadOnly = False,
     force: options.Force = False,
@@ -119,6 +125,7 @@ def serve(
         tls_cert=tls_cert,
         tls_key=tls_key,
         tls_ca=tls_ca,
+        limits=_limits(max_connections, client_memory, client_timeout, handshake_timeout, readings),
         scrub_interval_seconds=readings.duration(
             "--scrub-interval", scrub_interval, PLAUSIBLE_SCRUB_SECONDS
         )
@@ -171,6 +178,31 @@ def _refuse_conflicts(
     else:
         return
     raise OperatorError("cannot serve with these options", cause=cause, action=action)
+
+
+def _limits(
+    connections: int, memory: str, timeout: str, handshake_timeout: str, readings: Readings
+) -> "Limits":
+    """Half of the memory is kept for what paused clients hold."""
+    from nbdraid.nbd import Limits
+    from nbdraid.nbd.wire import PAYLOAD_BYTES_MAX
+
+    half_bytes = readings.size("--client-memory", memory) // 2
+    if half_bytes < PAYLOAD_BYTES_MAX:
+        raise OperatorError(
+            f"--client-memory {memory} is too small",
+            cause=f"it must hold two requests of {format_size(PAYLOAD_BYTES_MAX)}",
+            action=f"give at least {2 * PAYLOAD_BYTES_MAX >> 20}M",
+        )
+    return Limits(
+        connections=connections,
+        shared_bytes=half_bytes,
+        paused_bytes=half_bytes,
+        stall_seconds=readings.duration("--client-timeout", timeout, PLAUSIBLE_CLIENT_SECONDS),
+        handshake_seconds=readings.duration(
+            "--handshake-timeout", handshake_timeout, PLAUSIBLE_CLIENT_SECONDS
+        ),
+    )
 
 
 def _create_request(

@@ -9,6 +9,7 @@ from nbdraid.cli.commands.create import HELP
 from nbdraid.disk.local.cache_mode import CacheMode
 
 LISTEN, RUN, RESCUE, NEW = "Listening", "Running", "Recovery", "With --create"
+CLIENTS = "Limits on clients"
 
 
 class LogLevel(StrEnum):
@@ -55,6 +56,18 @@ MetricsBind = Annotated[str, _option(LISTEN, "metrics-bind", "ADDRESS", "Address
 TlsCert = Annotated[Text, _option(LISTEN, "tls-cert", "FILE", "Require TLS with this certificate.")]
 TlsKey = Annotated[Text, _option(LISTEN, "tls-key", "FILE", "The certificate's private key.")]
 TlsCa = Annotated[Text, _option(LISTEN, "tls-ca", "FILE", "Require clients that this CA signed.")]
+MaxConnections = Annotated[
+    int, _option(CLIENTS, "max-connections", "N", "Refuse connections beyond this many.", min=1)
+]
+ClientMemory = Annotated[
+    str, _option(CLIENTS, "client-memory", "SIZE", "For all payloads in flight. More must wait.")
+]
+ClientTimeout = Annotated[
+    str, _option(CLIENTS, "client-timeout", "TIME", "Keep a paused or cut-off client this long.")
+]
+HandshakeTimeout = Annotated[
+    str, _option(CLIENTS, "handshake-timeout", "TIME", "Close a connection not set up by then.")
+]
 ReadOnly = Annotated[bool, _option(RUN, "read-only", None, "Write nothing to or beside a member.")]
 Force = Annotated[bool, _option(RUN, "force", None, "Start even if data cannot be vouched for.")]
 Timeout = Annotated[

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from nbdraid.array.assembly.assemble import Options
 from nbdraid.disk.local.cache_mode import CacheMode
+from nbdraid.nbd import Limits
 from nbdraid.service.members.sources import MemberAccess
 from nbdraid.service.provision.creation import CreateRequest
 from nbdraid.service.recovery.opening import Recovery
@@ -28,6 +29,7 @@ class Settings:
     tls_ca: str | None
     scrub_interval_seconds: float | None
     read_ahead: bool
+    limits: Limits = field(default_factory=Limits)
     cache: CacheMode = CacheMode.AUTO
 
     @property
