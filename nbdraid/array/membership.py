@@ -9,9 +9,10 @@ from dataclasses import replace
 import structlog
 
 from nbdraid.array.io.engine import Engine
-from nbdraid.array.metadata.create import wipe_metadata
+from nbdraid.array.metadata.create import MIB, MIRROR_LEVELS
 from nbdraid.array.metadata.load import load_member_metadata
 from nbdraid.array.metadata.replacement import ReplacementNotes
+from nbdraid.array.metadata.wipe import Overwriting, wipe_metadata
 from nbdraid.array.metadata.writer import MemberMetadata, MetadataWriter
 from nbdraid.array.scan.probe import contents_of, probe, used_bytes
 from nbdraid.array.scan.select import UNCHANGED, has_diverged
@@ -23,6 +24,7 @@ from nbdraid.disk.filters.faults import FaultyDisk
 from nbdraid.errors import OperatorError
 from nbdraid.layout import survives
 from nbdraid.ondisk import superblock as md
+from nbdraid.ondisk.journal import PAGE_BYTES
 from nbdraid.ondisk.superblock import Superblock
 
 log = structlog.get_logger()
@@ -30,6 +32,12 @@ log = structlog.get_logger()
 
 def refusal(summary: str, cause: str, action: str) -> OperatorError:
     return OperatorError(summary, cause=cause, effect=UNCHANGED, action=action)
+
+
+def _with_write_mostly(flags: int, write_mostly: bool | None) -> int:
+    if write_mostly is None:
+        return flags
+    return flags | md.DEVICE_WRITE_MOSTLY if write_mostly else flags & ~md.DEVICE_WRITE_MOSTLY
 
 
 class Membership:
@@ -52,7 +60,7 @@ class Membership:
         return self._table.slots[slot]
 
     def member_bytes(self, slot: int | None = None) -> int:
-        """How large a new member must be."""
+        """How large to make a new member. One that is a little smaller is taken too."""
         template = self._template(slot)
         return template.data_offset_bytes + used_bytes(template)
 
@@ -126,16 +134,28 @@ class Membership:
         self._close(member)
         self._closing[member].add_done_callback(lambda _: self._closing.pop(member))
 
-    async def add(self, disk: Disk, *, force: bool = False) -> Member:
-        """Fill a vacant slot, by the bitmap if the disk was a member; or keep it as a spare."""
+    async def add(
+        self,
+        disk: Disk,
+        *,
+        force: bool = False,
+        write_mostly: bool | None = None,
+        before_overwriting: Overwriting | None = None,
+    ) -> Member:
+        """Fill a vacant slot, by the bitmap if the disk was a member; or keep it as a spare.
+
+        Without `write_mostly`, a former member keeps its flag.
+        """
         async with self._joining:
-            metadata = await self._ready_for(disk)
+            metadata = await self._ready_for(disk, write_mostly)
             if metadata.newest.level <= 0:
                 cause = "the array has no redundancy to rebuild from"
                 raise refusal(
                     f"cannot add {disk.name}", cause, "to move a member, use: nbdraid replace"
                 )
-            member = await self._rejoin(disk) or await self._add_spare(disk, None, force)
+            member = await self._rejoin(disk, write_mostly) or await self._add_spare(
+                disk, None, force, write_mostly, before_overwriting
+            )
             self.activate_spares()
             await self._put_on_record()
             return member
@@ -146,16 +166,24 @@ class Membership:
         is_ours = sb and self._metadata and sb.array_uuid == self._metadata.newest.array_uuid
         return await self.add(disk) if is_ours and self._vacant_slots() else None
 
-    async def replace(self, slot: int, disk: Disk | None, *, force: bool = False) -> Member:
+    async def replace(
+        self,
+        slot: int,
+        disk: Disk | None,
+        *,
+        force: bool = False,
+        write_mostly: bool | None = None,
+        before_overwriting: Overwriting | None = None,
+    ) -> Member:
         """Copy a slot to a disk, or to a spare. The old member serves until the copy is whole."""
         table, old = self._table, self.at(slot)
         async with self._joining:
-            await self._ready_for(disk)
+            await self._ready_for(disk, write_mostly)
             if slot in table.replacements or old.state is State.REBUILDING:
                 cause = "a new member is being filled for it already"
                 raise refusal(f"cannot replace slot {slot}", cause, "wait for that to end")
             member = (
-                await self._add_spare(disk, slot, force)
+                await self._add_spare(disk, slot, force, write_mostly, before_overwriting)
                 if disk
                 else next(iter(self.spares()), None)
             )
@@ -250,10 +278,13 @@ class Membership:
                     action="free some space where the members lie",
                 ) from None
 
-    async def _ready_for(self, disk: Disk | None) -> MetadataWriter:
+    async def _ready_for(self, disk: Disk | None, write_mostly: bool | None) -> MetadataWriter:
         table, summary = self._table, f"cannot add {disk.name if disk else 'a member'}"
         if self._metadata is None:
             raise refusal(summary, "the array is read-only", "serve it without --read-only")
+        if write_mostly and table.layout.level not in MIRROR_LEVELS:
+            cause = "only RAID 1 and 10 can have write-mostly members"
+            raise refusal(summary, cause, "leave out --write-mostly")
         await self._put_on_record()
         if not table.survives:
             cause = "the array has lost too many members to rebuild from"
@@ -289,17 +320,19 @@ class Membership:
         is_ahead = sb.events > self._metadata.newest.events
         return is_ahead or has_diverged(sb, current, self._table.layout)
 
-    async def _rejoin(self, disk: Disk) -> Member | None:
+    async def _rejoin(self, disk: Disk, write_mostly: bool | None) -> Member | None:
         metadata, sb = self._metadata, (await probe(disk)).superblock
         assert metadata
         if sb is None or sb.array_uuid != metadata.newest.array_uuid or metadata.bitmap is None:
             return None
+        sb = replace(sb, device_flags=_with_write_mostly(sb.device_flags, write_mostly))
         member = Member(
             disk,
             slot=sb.role,
             state=State.REBUILDING,
             data_offset=sb.data_offset_bytes,
             bad_entries_max=sb.bblog_size_bytes // 8,
+            is_write_mostly=sb.is_write_mostly,
         )
         member.resume_rebuild(0, by_bitmap=True)
         stored = MemberMetadata(sb)
@@ -316,7 +349,7 @@ class Membership:
             or (is_partial and not sb.features & md.FEATURE_RECOVERY_BITMAP)
             or sb.tag not in (0, metadata.control.tag)
             or sb.size_bytes != metadata.newest.size_bytes
-            or sb.data_offset_bytes < metadata.headroom_bytes
+            or sb.data_offset_bytes < metadata.data_offset_min
             or disk.size_bytes < sb.data_offset_bytes + sb.size_bytes
             or self._has_diverged(sb)
         ):
@@ -326,7 +359,29 @@ class Membership:
         log.info("member rejoined; copying only what changed", slot=member.slot, member=disk.name)
         return member
 
-    async def _add_spare(self, disk: Disk, slot: int | None, force: bool) -> Member:
+    def _data_offset_on(self, disk: Disk, template: Superblock) -> int:
+        """A disk that is a little short makes up for it with less room before its data."""
+        assert self._metadata
+        usual, room_bytes = template.data_offset_bytes, disk.size_bytes - used_bytes(template)
+        if room_bytes >= usual:
+            return usual
+        least = min(self._metadata.data_offset_min, usual)
+        least += -least % PAGE_BYTES
+        for alignment in (MIB, PAGE_BYTES):
+            if (offset := room_bytes - room_bytes % alignment) >= least:
+                return offset
+        needed = min(least, usual) + used_bytes(template)
+        cause = f"it is too small: it holds {disk.size_bytes:,} bytes; a member needs {needed:,}"
+        raise refusal(f"cannot add {disk.name}", cause, "pick a larger one")
+
+    async def _add_spare(
+        self,
+        disk: Disk,
+        slot: int | None,
+        force: bool,
+        write_mostly: bool | None,
+        before_overwriting: Overwriting | None,
+    ) -> Member:
         """Make the disk a spare."""
         metadata, template, summary = (
             self._metadata,
@@ -334,24 +389,22 @@ class Membership:
             f"cannot add {disk.name}",
         )
         assert metadata
-        if disk.size_bytes < (needed := self.member_bytes(slot)):
-            cause = (
-                f"it is too small: it holds {disk.size_bytes:,} bytes; a member needs {needed:,}"
-            )
-            raise refusal(summary, cause, "pick a larger one")
+        data_offset, flags = self._data_offset_on(disk, template), 0
         sb, contents = (await probe(disk)).superblock, await contents_of(disk)
         if sb and sb.array_uuid == template.array_uuid:
             if self._is_current(sb):
                 raise refusal(summary, "it is a current member, or a copy of one", "pick another")
-            contents = None
+            contents, flags = None, sb.device_flags
             if self._has_diverged(sb):
                 contents = "data written while it ran apart from this array"
         if contents and not force:
             raise refusal(summary, f"it holds {contents}", "add --force to overwrite that")
+        if contents and before_overwriting:
+            await before_overwriting(disk, contents)
         if self.before_writing:
             await self.before_writing(disk)
         try:
-            await wipe_metadata(disk, template.data_offset_bytes)
+            await wipe_metadata(disk, data_offset)
         except OSError as error:
             raise refusal(
                 summary, f"it cannot be written: {error.strerror}", "pick another"
@@ -360,16 +413,18 @@ class Membership:
             template,
             dev_number=metadata.free_number(),
             device_uuid=os.urandom(16),
+            data_offset_bytes=data_offset,
             data_size_bytes=used_bytes(template),
             corrected_reads=0,
-            device_flags=0,
+            device_flags=_with_write_mostly(flags, write_mostly),
         )
         member = Member(
             disk,
             slot=None,
             state=State.SPARE,
-            data_offset=template.data_offset_bytes,
+            data_offset=data_offset,
             bad_entries_max=template.bblog_size_bytes // 8,
+            is_write_mostly=superblock.is_write_mostly,
         )
         self._admit(member, MemberMetadata(superblock))
         return member

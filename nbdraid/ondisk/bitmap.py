@@ -112,6 +112,15 @@ def decode_bitmap_header(block: bytes | bytearray | memoryview) -> BitmapHeader:
     return header
 
 
+def unknown_version(block: bytes | bytearray | memoryview, array_uuid: bytes) -> int | None:
+    """The version of this array's bitmap, if it is newer than we know: 6 is md's lockless one."""
+    if len(block) < BITMAP_HEADER_BYTES:
+        return None
+    magic, version, uuid = _HEADER.unpack_from(block)[:3]
+    is_unknown = (magic, uuid) == (_MAGIC, array_uuid) and version > _VERSION_CLUSTERED
+    return version if is_unknown else None
+
+
 def _check(header: BitmapHeader) -> None:
     """What md itself insists on before it starts an array."""
     if not _VERSION_HOST_ENDIAN <= header.version <= _VERSION_CLUSTERED:

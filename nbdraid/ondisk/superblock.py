@@ -44,6 +44,8 @@ FEATURES_MD = (1 << 13) - 1
 FEATURE_PRIVATE_LAYOUT = 1 << 30
 FEATURES_KNOWN = FEATURES_MD | FEATURE_PRIVATE_LAYOUT
 
+DEVICE_WRITE_MOSTLY = 1 << 0
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Superblock:
@@ -90,6 +92,10 @@ class Superblock:
     def role(self) -> int:
         """What this member believes itself to be. A stale member still believes it is active."""
         return self.roles[self.dev_number] if self.dev_number < len(self.roles) else ROLE_SPARE
+
+    @property
+    def is_write_mostly(self) -> bool:
+        return bool(self.device_flags & DEVICE_WRITE_MOSTLY)
 
     @property
     def printable_name(self) -> str:
@@ -259,6 +265,7 @@ def _decode_090(block: bytes, offset: int) -> Superblock | None:
         data_size_bytes=offset,
         super_offset_bytes=offset,
         dev_number=words[992],
+        device_flags=DEVICE_WRITE_MOSTLY if words[996] & 1 << 9 else 0,
         # 0.90 has none. A digest still tells two members apart, and a copy from neither.
         device_uuid=hashlib.blake2b(block, digest_size=16).digest(),
         utime=words[32],

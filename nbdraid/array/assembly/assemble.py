@@ -150,6 +150,16 @@ def _refuse_unsafe(loaded: LoadedArray, options: Options) -> None:
             "with: nbdraid serve --read-only --force",
         )
     if not options.read_only:
+        for member, stored in loaded.stored.items():
+            if version := stored.unknown_bitmap_version:
+                raise OperatorError(
+                    f"cannot write to array {title}",
+                    cause=f"{member.disk.name} has an md bitmap of the unknown version {version}, "
+                    "which would go out of date while md went on trusting it",
+                    effect=UNCHANGED,
+                    action="serve it with --read-only. Or assemble it with Linux md, and remove "
+                    "the bitmap with: mdadm --grow --bitmap=none",
+                )
         for member in table.all_members():
             if member.is_live and (why := _why_not_writable(loaded, member)):
                 raise OperatorError(
@@ -188,7 +198,9 @@ def _explain(loaded: LoadedArray, forced: list[str]) -> None:
         log.warning("stale member taken by force; its data may be out of date", member=name)
     if table.lost_slots:
         log.warning("starting degraded", slots=sorted(table.lost_slots))
-    if table.is_dirty_degraded:
+    if table.in_doubt:
+        log.warning("the members differ in age", at_risk=describe_ranges(at_risk_ranges(table)))
+    elif table.is_dirty_degraded:
         log.warning("trusting unsynced parity", at_risk=describe_ranges(at_risk_ranges(table)))
 
 

@@ -85,7 +85,7 @@ class Routes:
         if job.erased or table.has_bad or table.unsynced:
             erased |= table.unreadable_cells(job, erased, trust=self._is_known_good(job, erased))
         if table.is_mirrored:
-            erased = self._without_slow_copies(job, erased)
+            erased = self._without_slow_copies(job, self._without_write_mostly(job, erased))
         return self.read_route(job.placement, job.first, job.last, erased)
 
     def write(self, job: Job) -> Route | None:
@@ -98,14 +98,15 @@ class Routes:
         return self.write_route(job.placement, job.first, job.last, failed, unreadable)
 
     def restore(self, job: Job) -> Route:
-        return self._restore_route(job.placement, job.targets, self.erased(job) | job.targets)
+        erased = self._without_write_mostly(job, self.erased(job) | job.targets)
+        return self._restore_route(job.placement, job.targets, erased)
 
     def rebuild(self, slots: Cells, job: Job) -> Route:
         """Fill these slots from the active members. The same route serves for every stripe."""
         cells, lost_slots = self._layout.placements[job.placement].slots, self._table.lost_slots
         targets = frozenset(cell for cell, slot in enumerate(cells) if slot in slots)
         erased = frozenset(cell for cell, slot in enumerate(cells) if slot in lost_slots)
-        return self._restore_route(job.placement, targets, erased)
+        return self._restore_route(job.placement, targets, self._without_write_mostly(job, erased))
 
     def sync(self, job: Job) -> Route:
         """Rewrite every cell of an unsynced stripe that is not to be trusted."""
@@ -116,7 +117,7 @@ class Routes:
     def copy(self, job: Job) -> Route:
         """For a replacement: its own slot is the best source."""
         erased = self.erased(job)
-        if erased & job.targets:
+        if self._without_write_mostly(job, erased) & job.targets:
             return self.restore(job)
         return self._copy_route(job.placement, job.targets)
 
@@ -134,6 +135,14 @@ class Routes:
             known_good.covers(*array_ranges(self._layout, job.stripe, unit, job.start, job.end))
             for unit in units
         )
+
+    def _without_write_mostly(self, job: Job, erased: Cells) -> Cells:
+        """Add the write-mostly copies, unless no other is left."""
+        if not self._table.is_mirrored:
+            return erased
+        slots, members = self._layout.placements[job.placement].slots, self._table.slots
+        spared = erased | {cell for cell, slot in enumerate(slots) if members[slot].is_write_mostly}
+        return spared if len(spared) < len(slots) else erased
 
     def _without_slow_copies(self, job: Job, erased: Cells) -> Cells:
         slots, members = self._layout.placements[job.placement].slots, self._table.slots

@@ -105,7 +105,8 @@ class Runner:
         return start
 
     def _find_cell(self, placement: int, unit: int) -> tuple[Member | None, int]:
-        route = self._engine.routes.read_route(placement, unit, unit, NO_CELLS)
+        surplus = self._table.redundant_cells(placement, NO_CELLS)  # a mirror's copies may differ
+        route = self._engine.routes.read_route(placement, unit, unit, surplus)
         assert route
         ((slot, offset, _, _),) = route.reads
         member = self._table.slots[slot]

@@ -2,11 +2,12 @@
 
 import os
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 from nbdraid.array.metadata.journal import new_epoch
 from nbdraid.array.metadata.load import new_tag, sync_bytes
+from nbdraid.array.metadata.wipe import Overwriting, wipe_metadata
 from nbdraid.array.scan.probe import contents_of
 from nbdraid.disk.base import Disk
 from nbdraid.errors import OperatorError
@@ -15,7 +16,6 @@ from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.bitmap import BITMAP_HEADER_BYTES, BitmapHeader, encode_bitmap_header
 from nbdraid.ondisk.control import (
     CONTROL_OFFSETS,
-    JOURNAL_OFFSET,
     POLICIES,
     Control,
     encode_control,
@@ -29,6 +29,9 @@ CHUNK_BYTES_MIN, CHUNK_BYTES_MAX = 4 * KIB, 16 * MIB
 RAID3_BLOCK_BYTES = 4 * KIB
 RAID1_ROUNDING_BYTES = 64 * KIB
 HEADROOM_BYTES_MAX = 32 * MIB
+# Disks that are sold as one size differ a little, so the end of a device is left unused.
+SLACK_SHARE, SLACK_BYTES_MAX = 256, 128 * MIB
+MIRROR_LEVELS = ("1", "10")
 
 SUPERBLOCK_OFFSET = 4 * KIB
 BITMAP_OFFSET, BITMAP_BYTES = 8 * KIB, 128 * KIB
@@ -48,6 +51,7 @@ class Spec:
     layout: str = ""
     consistency: str = "bitmap"
     name: str = "nbdraid"
+    write_mostly: Collection[int] = ()  # slots; spares are counted on from the last
 
     def __post_init__(self) -> None:
         if self.level not in MEMBERS_MIN:
@@ -68,6 +72,8 @@ class Spec:
             )
         if len(self.name.encode(errors="surrogateescape")) > 32:
             raise _impossible("md has room for a name of 32 bytes", "name")
+        if self.write_mostly and self.level not in MIRROR_LEVELS:
+            raise _impossible("only RAID 1 and 10 can have write-mostly members", "level")
         self.build(self.member_bytes(1))
 
     @property
@@ -112,14 +118,12 @@ def _impossible(cause: str, what: str) -> OperatorError:
     return OperatorError("cannot make such an array", cause=cause, action=f"change the {what}")
 
 
-Overwriting = Callable[[Disk, str], Awaitable[None]]
-
-
 async def create(
     disks: Sequence[Disk],
     spec: Spec,
     *,
     size_bytes: int | None = None,
+    leave_slack: bool = False,
     force: bool = False,
     before_overwriting: Overwriting | None = None,
     before_writing: Callable[[Sequence[Disk]], Awaitable[None]] | None = None,
@@ -132,7 +136,7 @@ async def create(
     assert len(disks) >= spec.members
     if spec.level == "0" and len(disks) > spec.members:
         raise _impossible("RAID 0 has no redundancy to rebuild a spare from", "spares to 0")
-    member_bytes, data_offset = _fit(disks, spec, size_bytes)
+    member_bytes, data_offset = _fit(disks, spec, size_bytes, leave_slack)
     layout = spec.build(member_bytes)
     occupied = [(disk, found) for disk in disks if (found := await contents_of(disk))]
     if occupied and not force:
@@ -159,7 +163,9 @@ async def create(
     return layout
 
 
-def _fit(disks: Sequence[Disk], spec: Spec, size_bytes: int | None) -> tuple[int, int]:
+def _fit(
+    disks: Sequence[Disk], spec: Spec, size_bytes: int | None, leave_slack: bool
+) -> tuple[int, int]:
     """Each member's data size, and its data offset."""
     smallest = min(disks, key=lambda disk: disk.size_bytes)
     needed_bytes = spec.image_bytes(size_bytes or 1)
@@ -177,16 +183,10 @@ def _fit(disks: Sequence[Disk], spec: Spec, size_bytes: int | None) -> tuple[int
     )
     data_offset = data_offset // MIB * MIB
     room_bytes = smallest.size_bytes - data_offset
+    if leave_slack:
+        slack_bytes = min(smallest.size_bytes // SLACK_SHARE, SLACK_BYTES_MAX)
+        room_bytes = max(room_bytes - slack_bytes, spec.member_bytes(1))
     return room_bytes - room_bytes % spec.rounding_bytes, data_offset
-
-
-async def wipe_metadata(disk: Disk, data_offset: int) -> None:
-    """Remove any old md metadata, and set aside the space for the new."""
-    for version, offset in md.superblock_locations(disk.size_bytes):
-        if version in ("1.0", "0.90") and any(await disk.read(offset, md.SUPERBLOCK_BYTES)):
-            await disk.zero(offset, md.SUPERBLOCK_BYTES)
-    await disk.zero(0, min(JOURNAL_OFFSET, data_offset), allocate=True)
-    await disk.flush()
 
 
 async def _write_members(
@@ -212,7 +212,10 @@ async def _write_members(
             await disk.write(BITMAP_OFFSET, [_bitmap(layout, template, is_blank)])
         await disk.flush()
     for number, disk in enumerate(disks):
-        superblock = replace(template, dev_number=number, device_uuid=os.urandom(16))
+        flags = md.DEVICE_WRITE_MOSTLY if number in spec.write_mostly else 0
+        superblock = replace(
+            template, dev_number=number, device_uuid=os.urandom(16), device_flags=flags
+        )
         await disk.write(SUPERBLOCK_OFFSET, [encode_superblock(superblock)], fua=True)
 
 

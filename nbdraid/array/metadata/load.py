@@ -17,7 +17,12 @@ from nbdraid.layout import Layout, first_stripe_beyond
 from nbdraid.ondisk import FormatError
 from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.badblocks import decode_bad_blocks
-from nbdraid.ondisk.bitmap import BITMAP_HEADER_BYTES, BitmapHeader, decode_bitmap_header
+from nbdraid.ondisk.bitmap import (
+    BITMAP_HEADER_BYTES,
+    BitmapHeader,
+    decode_bitmap_header,
+    unknown_version,
+)
 from nbdraid.ondisk.control import (
     CONTROL_OFFSETS,
     CONTROL_SLOT_BYTES,
@@ -53,15 +58,20 @@ def sync_bytes(layout: Layout, superblock: Superblock) -> int:
     return layout.size_bytes if layout.level == "10" else superblock.size_bytes
 
 
-def new_member(assignment: Assignment, layout: Layout, *, has_bitmap: bool) -> Member:
-    sb = assignment.superblock
+def new_member(assignment: Assignment, selection: Selection, *, has_bitmap: bool) -> Member:
+    sb, layout = assignment.superblock, selection.layout
     member = Member(
         assignment.finding.disk,
         slot=assignment.slot,
         state=assignment.state,
         data_offset=sb.data_offset_bytes,
-        reason="" if assignment.forced else assignment.reason,
+        reason=f"taken by force, though {assignment.reason}"
+        if assignment.forced
+        else assignment.reason,
         bad_entries_max=sb.bblog_size_bytes // 8 if sb.bblog_offset_bytes else 0,
+        is_write_mostly=sb.is_write_mostly,
+        is_forced=assignment.forced,
+        is_older=sb.events < selection.newest.events,
     )
     if assignment.state is State.REBUILDING and assignment.slot is not None:
         stripes = first_stripe_beyond(layout, assignment.slot, sb.recovery_offset_bytes)
@@ -77,8 +87,8 @@ async def load(
     newest, layout = selection.newest, selection.layout
     has_bitmap = bool(newest.features & md.FEATURE_BITMAP) and newest.level > 0
     stored = {
-        new_member(assignment, layout, has_bitmap=has_bitmap): MemberMetadata(assignment.superblock)
-        for assignment in selection.assignments
+        new_member(each, selection, has_bitmap=has_bitmap): MemberMetadata(each.superblock)
+        for each in selection.assignments
     }
     for member in stored:
         watch(member)
@@ -111,12 +121,17 @@ async def load(
     table = MemberTable(layout, list(stored))
     for finding, why in selection.unusable:
         table.place(Member(finding.disk, slot=None, state=State.FAILED, reason=why))
+    # Members that are older than the last unmarking are copies, and lack writes that no mark shows.
+    oldest = min((s.superblock.events for s in data_members.values()), default=newest.events)
+    ages_differ = is_forced
+    if marks and (is_forced or is_ours) and oldest < min(marks[0].events_cleared, newest.events):
+        ages_differ, marks = True, (marks[0], range(marks[0].regions))
     bitmap = Bitmap(table, *marks) if marks else None
-    if newest.level > 0 and (is_forced or (is_dirty and not since)):
+    if newest.level > 0 and (ages_differ or (is_dirty and not since)):
         unsynced = bitmap.marked_stripes() if bitmap else RangeSet([(0, layout.stripes)])
-        if not is_forced:
+        if not ages_differ:
             unsynced.remove(0, (newest.resync_offset_bytes or 0) // layout.unit_bytes)
-        table.load_unsynced(unsynced)
+        table.load_unsynced(unsynced, ages_differ=ages_differ)
     return LoadedArray(
         table, newest, stored, control, bitmap, is_dirty and is_ours and not is_forced
     )
@@ -166,7 +181,9 @@ async def _load_marks(
         sb = stored.superblock
         at = sb.super_offset_bytes + sb.bitmap_offset_bytes
         with suppress(OSError, FormatError):
-            header = decode_bitmap_header(await member.load(at, BITMAP_HEADER_BYTES))
+            block = await member.load(at, BITMAP_HEADER_BYTES)
+            stored.unknown_bitmap_version = unknown_version(block, sb.bitmap_uuid)
+            header = decode_bitmap_header(block)
             fits = header.sync_bytes >= sync_bytes(layout, newest)
             if (
                 header.array_uuid != sb.bitmap_uuid
@@ -180,7 +197,7 @@ async def _load_marks(
                 if header.events >= sb.events:
                     marked |= marked_regions(header, image)
                     headers.append(header)
-    if headers:
+    if any(header.events >= newest.events - 1 for header in headers):  # not only stale members'
         cleared = max(header.events_cleared for header in headers)
         return replace(headers[0], events_cleared=cleared), marked
     header = new_bitmap_header(layout, newest, template.region_bytes if template else None)

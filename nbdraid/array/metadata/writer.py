@@ -29,7 +29,13 @@ from nbdraid.layout import stripe_offset
 from nbdraid.ondisk import SECTOR_BYTES
 from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.badblocks import encode_bad_blocks
-from nbdraid.ondisk.control import CONTROL_OFFSETS, JOURNAL_OFFSET, Control, encode_control
+from nbdraid.ondisk.control import (
+    CONTROL_OFFSETS,
+    DATA_OFFSET_MIN,
+    JOURNAL_OFFSET,
+    Control,
+    encode_control,
+)
 from nbdraid.ondisk.journal import PAGE_BYTES
 from nbdraid.ondisk.superblock import Superblock, encode_superblock
 from nbdraid.ranges import Range
@@ -53,6 +59,7 @@ class MemberMetadata:
     control_slot: int = 1  # the slot that holds `control`, and so must not be written next
     bad_log: tuple[Range, ...] | None = None  # None: unknown
     has_bitmap: bool = False
+    unknown_bitmap_version: int | None = None
 
 
 @dataclass
@@ -86,14 +93,30 @@ class MetadataWriter(WriteHooks):
         self._lock = asyncio.Lock()
         self._unfinished = self._lagging_superblocks()
         self.is_open_for_writes = not self._is_redundant
-        # The journal runs up to here on every member, so no newcomer's data may start earlier.
-        self.headroom_bytes = min(member.data_offset for member in self._live())
-        capacity_bytes = (self.headroom_bytes - JOURNAL_OFFSET) // PAGE_BYTES * PAGE_BYTES
-        if self._is_redundant:
-            self.batch_bytes = min(self.batch_bytes, capacity_bytes // 4 // PAGE_BYTES * PAGE_BYTES)
-        self._journal = Journal(table, capacity_bytes, self.number_of, self._renew_journal)
+        self._journal = Journal(
+            table, self._room_for_journal(), self.number_of, self._renew_journal
+        )
+        self._fit_journal()
         if bitmap:
             bitmap.copies = self._bitmap_copies
+
+    @property
+    def data_offset_min(self) -> int:
+        """For a newcomer. The journal shrinks to fit it, but must hold the commits that wait."""
+        if not self._is_redundant:
+            return DATA_OFFSET_MIN
+        return max(DATA_OFFSET_MIN, JOURNAL_OFFSET + self.batch_bytes * 5 // 2)
+
+    def _room_for_journal(self) -> int:
+        room_bytes = min(member.data_offset for member in self._live()) - JOURNAL_OFFSET
+        return room_bytes // PAGE_BYTES * PAGE_BYTES
+
+    def _fit_journal(self) -> None:
+        """It must end before every member's data by the time that a newcomer is on record."""
+        if self._is_redundant:
+            capacity_bytes = min(self._journal.capacity_bytes, self._room_for_journal())
+            self._journal.capacity_bytes = capacity_bytes
+            self.batch_bytes = min(self.batch_bytes, capacity_bytes // 4 // PAGE_BYTES * PAGE_BYTES)
 
     # What the engine calls around each write.
 
@@ -169,6 +192,7 @@ class MetadataWriter(WriteHooks):
             if not table.survives:
                 # Left unrecorded, so that a restart can take back a member that returns.
                 raise OSError(errno.EIO, "the array has lost too many members")
+            self._fit_journal()
             is_open, changes = self._wants_open or keep_journal, table.changes
             is_parity_degraded = table.layout.data_units > 1 and bool(table.lost_slots)
             wants_journal = self.control.policy == "journal" or is_parity_degraded

@@ -246,12 +246,33 @@ def _refuse_split_brain(result: Selection) -> None:
 
 
 def _take_stale(result: Selection) -> None:
+    """Take the freshest until the array has enough, and then those that parity cannot replace."""
     for assignment in result.assignments:  # freshest first
-        if survives(result.layout, result.lost_slots):
-            return
         is_whole = not assignment.superblock.features & md.FEATURE_RECOVERY_OFFSET
-        if assignment.state is State.STALE and assignment.slot in result.lost_slots and is_whole:
+        if assignment.state is not State.STALE or assignment.slot not in result.lost_slots:
+            continue
+        if is_whole and (
+            not survives(result.layout, result.lost_slots) or _beats_parity(assignment, result)
+        ):
             for other in result.current:
                 if other.slot == assignment.slot:
                     other.state, other.reason = State.STALE, "its rebuild was not finished"
             assignment.state, assignment.forced = State.ACTIVE, True
+
+
+def _beats_parity(stale: Assignment, result: Selection) -> bool:
+    """Whether a stale member's own data is better than a reconstruction from a forced member.
+
+    Its data is at worst old. Reconstruction from members of different ages gives bytes that were
+    never written. But if it left the array before the forced member did, parity has all that it
+    missed; and an array that stopped when the forced member left has no newer parity.
+    """
+    layout, sb = result.layout, stale.superblock
+    vacant = frozenset(range(layout.members)) - set(result.newest.roles)
+    went_on = survives(layout, vacant)
+    return layout.data_units > 1 and any(
+        _role_in(each.superblock, sb) == stale.slot
+        and (went_on or sb.events >= each.superblock.events - 1)
+        for each in result.assignments
+        if each.forced
+    )

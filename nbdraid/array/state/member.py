@@ -56,6 +56,9 @@ class Member:
         data_offset: int = 0,
         reason: str = "",
         bad_entries_max: int = BAD_ENTRIES_MAX,
+        is_write_mostly: bool = False,
+        is_forced: bool = False,
+        is_older: bool = False,
     ) -> None:
         self.disk = disk
         self.slot = slot
@@ -63,6 +66,9 @@ class Member:
         self.reason = reason  # why it is not in service
         self.was_cut_off = False  # it vanished or fell silent, and may well be sound
         self.data_offset = data_offset
+        self.is_write_mostly = is_write_mostly  # read only if no other copy will do
+        self.is_forced = is_forced  # stale, and taken all the same
+        self.is_older = is_older  # its superblock was behind the newest at the start
         self.on_failure: Callable[[Member], None] = lambda member: None
         self.on_new_disk: Callable[[], None] = lambda: None
 

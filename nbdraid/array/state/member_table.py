@@ -26,7 +26,7 @@ def vacancy(slot: int, reason: str = "no member was found for this slot") -> Mem
 
 
 @lru_cache(maxsize=1024)
-def redundant_cells(code: Code, erased: frozenset[int]) -> frozenset[int]:
+def _surplus_cells(code: Code, erased: frozenset[int]) -> frozenset[int]:
     """The usable cells that add nothing to those before them."""
     dropped = erased
     for cell in reversed(range(len(code))):
@@ -46,6 +46,7 @@ class MemberTable:
 
         # Stripes whose redundancy may not match their data: never computed, or torn by a crash.
         self.unsynced = RangeSet()
+        self.in_doubt = RangeSet()  # stripes in which a member may be older than the others
         self.trusts_unsynced = False  # the operator has accepted that risk
         # Array bytes of missing members that were written to unsynced stripes, and so are right.
         self.known_good = RangeSet()
@@ -115,9 +116,10 @@ class MemberTable:
             member.fail(reason)
         self.changed()
 
-    def load_unsynced(self, stripes: RangeSet) -> None:
-        """Take the unsynced stripes that the metadata shows."""
+    def load_unsynced(self, stripes: RangeSet, *, ages_differ: bool = False) -> None:
+        """Take the unsynced stripes that the metadata shows. No resync ends a doubt about age."""
         self.unsynced = stripes
+        self.in_doubt = RangeSet(stripes if ages_differ else ())
 
     def trust_unsynced(self, is_trusted: bool) -> None:
         self.trusts_unsynced = is_trusted
@@ -258,10 +260,24 @@ class MemberTable:
         if self.unsynced and self.unsynced.overlaps(job.stripe, job.stripe + 1):
             code, units = self.layout.placements[job.placement].code, self.layout.data_units
             if trust or self.trusts_unsynced or units == 1:
-                cells |= redundant_cells(code, failed | cells)  # every reader gets the same answer
+                # Every reader gets the same answer.
+                cells |= self.redundant_cells(job.placement, failed | cells)
             else:
                 cells |= frozenset(range(units, len(code)))
         return cells - failed if cells else NO_CELLS
+
+    def redundant_cells(self, placement_index: int, erased: frozenset[int]) -> frozenset[int]:
+        """The usable cells that give way where cells disagree: parity, or all copies but one."""
+        placement = self.layout.placements[placement_index]
+        if not self.is_mirrored:
+            return _surplus_cells(placement.code, erased)
+
+        def lag(cell: int) -> tuple[bool, ...]:
+            member = self.slots[placement.slots[cell]]
+            return member.is_forced, member.is_write_mostly, member.is_older
+
+        usable = (cell for cell in range(len(placement.slots)) if cell not in erased)
+        return frozenset(sorted(usable, key=lag)[1:])
 
     def bad_edges(self, job: Job) -> set[int]:
         """The rows inside the job at which a bad range starts or ends."""

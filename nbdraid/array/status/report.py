@@ -32,9 +32,9 @@ class Identity:
 
 
 def at_risk_ranges(table: MemberTable) -> RangeSet:
-    """Array bytes in which a missing member's data depends on unsynced parity."""
+    """Array bytes in which the members differ in age, or data depends on unsynced parity."""
     stripe_bytes = table.layout.stripe_bytes
-    stripes = table.unsynced if table.lacks_data else ()
+    stripes = [*table.in_doubt, *(table.unsynced if table.lacks_data else ())]
     return RangeSet((start * stripe_bytes, end * stripe_bytes) for start, end in stripes)
 
 
@@ -65,6 +65,8 @@ def _member(member: Member, *, is_slow: bool = False) -> dict[str, object]:
         "path": member.disk.name or None,
         "state": member.state.value,
         "reason": member.reason or None,
+        "forced": member.is_forced,
+        "write_mostly": member.is_write_mostly,
         "reads": member.reads,
         "writes": member.writes,
         "errors": member.errors,
@@ -85,7 +87,7 @@ def _state(table: MemberTable) -> str:
         return "failed"
     if table.is_rebuilding and not table.is_dirty_degraded:
         return "rebuilding"
-    return "degraded" if table.lost_slots else "optimal"
+    return "degraded" if table.lost_slots or (table.in_doubt and table.unsynced) else "optimal"
 
 
 def _advice(table: MemberTable, lost: RangeSet, read_only: bool) -> tuple[str | None, ...]:
@@ -110,6 +112,11 @@ def _advice(table: MemberTable, lost: RangeSet, read_only: bool) -> tuple[str | 
             effect,
             "restore the affected files from a backup; overwriting heals the sectors",
         )
+    if table.in_doubt and (read_only or not (absent or table.is_rebuilding)):
+        forced = [f"slot {m.slot} was {m.reason}" for m in table.slots if m.is_forced and m.is_live]
+        cause = "; ".join(filter(None, [cause, *(forced or ["the members differ in age"])]))
+        effect = f"data may be old or wrong in bytes {describe_ranges(at_risk_ranges(table), 5)}"
+        return cause, effect, "check the filesystem and its files before you rely on them"
     if absent:
         action = "copy the data off" if read_only else "nbdraid add ARRAY [MEMBER] --wait"
         return cause, f"all data is being served; {margin}", action

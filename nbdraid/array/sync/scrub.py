@@ -14,7 +14,6 @@ import structlog
 from nbdraid.array.io.engine import PAGE_BYTES, Engine
 from nbdraid.array.io.executor import SECTOR_BYTES, Execution
 from nbdraid.array.state.jobs import Job, array_ranges, whole_stripe
-from nbdraid.array.state.member_table import redundant_cells
 from nbdraid.array.state.write_hooks import Retry
 from nbdraid.array.sync.task import SyncTask
 from nbdraid.parity import is_zero
@@ -199,8 +198,9 @@ class Scrub(SyncTask):
         if len(suspects) > 1:
             verdicts.add("unlocated")
             # The data is what clients have been reading, so the redundancy is made to match it.
-            code = self.layout.placements[job.placement].code
-            suspects = [redundant_cells(code, self.engine.routes.erased(job))]
+            suspects = [
+                self.engine.table.redundant_cells(job.placement, self.engine.routes.erased(job))
+            ]
         if self.result.repair:
             job.targets = suspects[0]
             verdicts.add("repaired" if await self.engine.restore_locked(job) else "unrecoverable")

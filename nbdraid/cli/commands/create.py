@@ -46,6 +46,7 @@ class CreateOptions:
     consistency: str
     preallocate: bool
     name: str
+    write_mostly: tuple[int, ...] = ()
 
     def request(
         self,
@@ -83,7 +84,11 @@ class CreateOptions:
             raise _unusable(
                 cause, f"mdadm counts a chunk in KiB; for that, use --chunk {self.chunk}K"
             )
-        spec = Spec(level, members, chunk_bytes, self.layout, self.consistency, self.name)
+        spec = Spec(
+            level, members, chunk_bytes, self.layout, self.consistency, self.name, self.write_mostly
+        )
+        if (last := max(self.write_mostly, default=0)) >= members + self.spares:
+            raise _unusable(f"it has no slot {last}", "count the slots of --write-mostly from 0")
         return CreateRequest(spec, size_bytes, self.spares, self.preallocate, force, backup_folder)
 
 
@@ -125,6 +130,15 @@ def create(
     ] = "bitmap",
     preallocate: Annotated[bool, typer.Option("--preallocate", help=HELP["preallocate"])] = False,
     name: Annotated[str, typer.Option("--name", metavar="NAME", help=HELP["name"])] = "nbdraid",
+    write_mostly: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--write-mostly",
+            "-W",
+            metavar="MEMBER",
+            help="A mirror member, or its slot, to read only if no other will do. May be repeated.",
+        ),
+    ] = None,
     force: Annotated[
         bool, typer.Option("--force", help="Destroy what is there, after saving its metadata.")
     ] = False,
@@ -136,8 +150,9 @@ def create(
     from nbdraid.service.members.sources import folder_of
     from nbdraid.service.provision.creation import create_in_folder, create_on_members
 
+    targets, slots = _with_write_mostly(targets, write_mostly or [])
     create_options = CreateOptions(
-        level, members, size, chunk, layout, spares, consistency, preallocate, name
+        level, members, size, chunk, layout, spares, consistency, preallocate, name, slots
     )
     folder, readings = folder_of(targets), Readings()
     request = create_options.request(
@@ -151,6 +166,23 @@ def create(
     say(*_summary(created, request), f"Serve it with: nbdraid serve {quoted(*targets)}")
 
 
+def _with_write_mostly(targets: list[str], marked: list[str]) -> tuple[list[str], tuple[int, ...]]:
+    """The targets, and the marked slots. A member that only the option names comes last."""
+    from nbdraid.service.members.names import canonical_name
+
+    targets, slots = list(targets), []
+    for word in marked:
+        names = list(map(canonical_name, targets))
+        if canonical_name(word) in names:
+            slots.append(names.index(canonical_name(word)))
+        elif word.isdecimal() and len(word) < 19:
+            slots.append(int(word))
+        else:
+            slots.append(len(targets))
+            targets.append(word)
+    return targets, tuple(slots)
+
+
 def _summary(created: "Created", request: "CreateRequest") -> list[str]:
     spec, size_bytes = request.spec, created.layout.size_bytes
     lines = [
@@ -160,14 +192,18 @@ def _summary(created: "Created", request: "CreateRequest") -> list[str]:
     if spec.level not in ("1", "3"):
         lines.append(f"Its chunks are {format_size(spec.chunk_bytes)}.")
     if request.size_bytes is None:
-        lines.append("The size is what the smallest member holds, rounded down to whole chunks.")
+        lines.append(
+            "The size is what the smallest member holds, in whole chunks, less a little on devices."
+        )
     elif request.size_bytes != size_bytes:
         lines.append(
             f"The size was rounded up from {request.size_bytes:,} bytes, so that each member "
             f"holds whole chunks of {format_size(spec.rounding_bytes)}."
         )
     for number, member in enumerate(created.members):
-        lines.append(f"  {f'slot {number}' if number < spec.members else 'spare':7} {member}")
+        role = f"slot {number}" if number < spec.members else "spare"
+        note = "  (write-mostly)" if number in spec.write_mostly else ""
+        lines.append(f"  {role:7} {member}{note}")
     if created.backup:
         lines.append(f"The old superblocks are saved in {created.backup}")
     return lines

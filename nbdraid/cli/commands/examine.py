@@ -86,6 +86,7 @@ def _members(array: Facts) -> list[str]:
     for member in array["members"]:
         notes: list[Any] = [
             member["reason"],
+            member["write_mostly"] and "write-mostly",
             member["lacking_bytes"] and f"its image lacks {format_size(member['lacking_bytes'])}",
             member["map"] and not member["lacking_bytes"] and "its map shows it all rescued",
             member["bad_bytes"] and f"{format_size(member['bad_bytes'])} listed as bad",

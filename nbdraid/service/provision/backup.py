@@ -1,11 +1,12 @@
-"""Save what a forced `create` is about to destroy: both ends of each disk, where metadata lives."""
+"""Save what `--force` is about to destroy: both ends of each disk, where metadata lives."""
 
+import asyncio
 import io
 import os
 import tarfile
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from nbdraid.array.scan.probe import ends_of, probe
 from nbdraid.array.scan.select import UNCHANGED
@@ -13,15 +14,17 @@ from nbdraid.disk.base import Disk
 from nbdraid.disk.local.file import sync_folder
 from nbdraid.errors import OperatorError
 from nbdraid.ondisk.superblock import ROLE_MAX, Superblock
+from nbdraid.service.members.names import canonical_name
 from nbdraid.service.text import printable
 
 
 class Backup:
     """An archive of overwritten metadata. It is compressed, so it never looks like a member."""
 
-    def __init__(self, folder: str, tell: Callable[[str], None]) -> None:
+    def __init__(self, folders: Sequence[str], tell: Callable[[str], None]) -> None:
+        """It goes into the first of the folders that takes it."""
         self.path: str | None = None
-        self._folder, self._tell = folder, tell
+        self._folders, self._tell = list(folders), tell
         self._notes: list[str] = []
         self._files: dict[str, bytes] = {}
 
@@ -37,21 +40,30 @@ class Backup:
             self._files[f"disk{number}.at-0"] = head
             self._files[f"disk{number}.at-{disk.size_bytes - len(tail)}"] = tail
         self._notes.append(f"disk{number}: {printable(note)}\n")
-        try:
-            self._write()
-        except OSError as error:
-            raise OperatorError(
-                f"cannot save the old metadata in {self._folder}",
-                cause=error.strerror or str(error),
-                effect=UNCHANGED,
-                action="make room there, or name another folder with --backup-dir",
-            ) from None
+        await asyncio.to_thread(self._store)
         self._tell(f"Overwriting: {note}")
 
-    def _write(self) -> None:
-        os.makedirs(self._folder, 0o700, exist_ok=True)
+    def _store(self) -> None:
+        problems = []
+        for folder in self._folders:
+            try:
+                self._write(folder)
+            except OSError as error:
+                problems.append(f"{folder}: {error.strerror or error}")
+            else:
+                self._folders = [folder]
+                return
+        raise OperatorError(
+            "cannot save the old metadata",
+            cause="; ".join(problems),
+            effect=UNCHANGED,
+            action="make room there, or name another folder with --backup-dir",
+        )
+
+    def _write(self, folder: str) -> None:
+        os.makedirs(folder, 0o700, exist_ok=True)
         prefix = time.strftime("superblocks-backup-%Y%m%d-%H%M%S-")
-        fd, written = tempfile.mkstemp(".tar.gz", prefix, self._folder)
+        fd, written = tempfile.mkstemp(".tar.gz", prefix, folder)
         try:
             with open(fd, "wb") as file:
                 with tarfile.open(fileobj=file, mode="w:gz", compresslevel=1) as archive:
@@ -67,7 +79,14 @@ class Backup:
             raise
         self.path = self.path or written
         os.replace(written, self.path)
-        sync_folder(self._folder)
+        sync_folder(folder)
+
+
+def default_folders(member: str) -> list[str]:
+    """Beside an image; or where the user's state is kept; or, for a confined service, /var/tmp."""
+    beside = [os.path.dirname(canonical_name(member))] if os.path.isfile(member) else []
+    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    return [*beside, os.path.join(state, "nbdraid"), "/var/tmp"]
 
 
 def _geometry(sb: Superblock) -> str:

@@ -10,6 +10,7 @@ import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from nbdraid.array.assembly.assemble import probe_all
 from nbdraid.array.metadata.create import MEMBERS_MAX, Spec, create
@@ -20,10 +21,11 @@ from nbdraid.disk.base import Disk
 from nbdraid.disk.local.file import create_image, sync_folder
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Layout
+from nbdraid.nbd.uri import is_uri
 from nbdraid.service.members.folder import private_folder
 from nbdraid.service.members.names import canonical_name
 from nbdraid.service.members.sources import MemberAccess, members_in, opened
-from nbdraid.service.provision.backup import Backup
+from nbdraid.service.provision.backup import Backup, default_folders
 from nbdraid.service.sockets import control_paths, is_live
 
 STAGING = ".nbdraid-new"  # assembly passes over subfolders
@@ -58,7 +60,8 @@ class Created:
 async def create_on_members(
     members: Sequence[str], request: CreateRequest, tell: Callable[[str], None]
 ) -> Created:
-    backup = Backup(request.backup_folder or _backup_folder(members[0]), tell)
+    folder = request.backup_folder
+    backup = Backup([folder] if folder else default_folders(members[0]), tell)
     owner = Owner(MemberAccess.timeout_seconds)
     async with (
         opened(members, MemberAccess(force=request.force)) as found,
@@ -68,6 +71,9 @@ async def create_on_members(
             disks,
             request.spec,
             size_bytes=request.size_bytes,
+            leave_slack=any(
+                Path(member).is_block_device() for member in members if not is_uri(member)
+            ),
             force=request.force,
             before_overwriting=backup.save,
             before_writing=owner.claim_all,
@@ -84,7 +90,7 @@ async def create_in_folder(
 ) -> Created:
     names = [f"member{number}.img" for number in range(request.spec.members + request.spares)]
     paths = [os.path.join(folder, name) for name in names]
-    backup = Backup(request.backup_folder or folder, tell)
+    backup = Backup([request.backup_folder or folder], tell)
     with private_folder(folder), _staging(folder) as staging:
         old = sorted({*await members_in(folder), *filter(os.path.lexists, paths)})
         if old and any(map(is_live, control_paths(folder))):
@@ -187,10 +193,3 @@ async def _preallocate(disk: Disk) -> None:
             effect="the array was created, and works, but its images are sparse",
             action="free some space where the members lie",
         ) from None
-
-
-def _backup_folder(member: str) -> str:
-    if os.path.isfile(member):
-        return os.path.dirname(canonical_name(member))
-    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-    return os.path.join(state, "nbdraid")

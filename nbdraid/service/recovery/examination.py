@@ -29,6 +29,7 @@ from nbdraid.layout import layout_from_md, level_from_md
 from nbdraid.nbd.uri import is_uri
 from nbdraid.ondisk import signatures
 from nbdraid.ondisk import superblock as md
+from nbdraid.ranges import RangeSet
 from nbdraid.service.members import sources
 from nbdraid.service.members.candidates import OpenImage, by_image, sort_names
 from nbdraid.service.members.names import canonical_name
@@ -209,6 +210,8 @@ def _member(
         "slot": sb.role if sb.role < md.ROLE_MAX else None,
         "state": state,
         "reason": reason or None,
+        "forced": bool(assignment and assignment.forced),
+        "write_mostly": sb.is_write_mostly,
         "events": sb.events,
         "updated": sb.utime,
         "clean": sb.resync_offset_bytes is None,
@@ -246,6 +249,7 @@ def _refused(refusal: OperatorError | None) -> Facts:
         "lost_bytes": None,
         "lost": [],
         "at_risk_bytes": None,
+        "at_risk": [],
         "cause": f"{refusal.summary}: {refusal.cause}",
         "action": refusal.action,
         "command": None,
@@ -265,19 +269,24 @@ def _verdict(trial: Trial, plain: Trial, volumes: list[Volume]) -> Facts:
     if plain.refusal:
         cause = f"{plain.refusal.summary}: {plain.refusal.cause}"
         action = "find the missing members if you can; --force reads what there is"
-        doubtful_bytes = max(doubtful_bytes, at_risk_ranges(table).total())
     elif doubtful_bytes:
         cause = "the array was not stopped cleanly, so its parity may be out of step"
         action = f"add --force to fill {doubtful_bytes:,} of the lost bytes from that parity"
+    elif table.in_doubt:
+        cause = "the members differ in age, as copies do that were made while it was served"
+        action = "make the copies again with the server stopped, if you can"
+    is_doubtful = trial.is_forced or bool(table.in_doubt)
+    at_risk = at_risk_ranges(table) if is_doubtful else RangeSet()
     is_partial = loss.total_bytes or not table.survives
     is_cut_off = table.layout.level == "linear" and not table.survives
     if is_cut_off:
         action = "only the members before the first missing one have a known place, and are served"
     return {
-        "data": "partial" if is_partial else "doubtful" if trial.is_forced else "complete",
+        "data": "partial" if is_partial else "doubtful" if is_doubtful else "complete",
         "lost_bytes": None if is_cut_off else loss.total_bytes,
         "lost": listed(loss.ranges),
-        "at_risk_bytes": doubtful_bytes if trial.is_forced else 0,
+        "at_risk_bytes": max(doubtful_bytes, at_risk.total()) if is_doubtful else 0,
+        "at_risk": listed(at_risk),
         "cause": cause,
         "action": action,
     }

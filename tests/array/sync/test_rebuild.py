@@ -8,6 +8,7 @@ import pytest
 from nbdraid.array.assembly.assemble import Options, assemble
 from nbdraid.array.metadata.create import create
 from nbdraid.array.sync import scheduler
+from nbdraid.disk.memory import MemoryDisk
 from nbdraid.errors import OperatorError
 from tests.support.arrays import CHUNK, GEOMETRIES, REDUNDANT, Rig, geometry_id
 
@@ -205,7 +206,7 @@ async def test_add_refuses_what_it_would_harm():
     other = await Rig(RAID5).start()
     await rig.array.members.fail(0)
     other.disks[0].name = "foreign"
-    small = Rig(RAID5, size=1).new_disk()
+    small = MemoryDisk(rig.disks[0].size_bytes // 2, "small")
     for disk, cause in [
         (other.disks[0], "member of array"),
         (small, "too small"),
