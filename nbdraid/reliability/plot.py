@@ -1,5 +1,6 @@
 """Draw the chance of data loss against time."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -8,8 +9,8 @@ from matplotlib.figure import Figure
 Point = tuple[float, float, float, float]  # years, probability, and the ends of its interval
 
 
-def draw(curves: Mapping[str, Sequence[Point]]) -> Figure:
-    figure = Figure(figsize=(7, 4.5), layout="constrained")
+def draw(curves: Mapping[str, Sequence[Point]], title: str = "", caption: str = "") -> Figure:
+    figure = Figure(figsize=(7, 5), layout="constrained")
     axes = figure.subplots()
     for label, points in curves.items():
         years, chances, lows, highs = zip(*points, strict=True)
@@ -21,9 +22,11 @@ def draw(curves: Mapping[str, Sequence[Point]]) -> Figure:
     axes.set_xlabel("Years from now")
     axes.set_ylabel("Probability of data loss")
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=min(3, len(curves)), fontsize="small")
+    axes.set_title(title, parse_math=False)
+    axes.legend(ncols=min(2, len(curves)), fontsize="small")
+    figure.supxlabel(textwrap.fill(caption, 110), fontsize="x-small", parse_math=False)
     return figure
 
 
-def save_plot(curves: Mapping[str, Sequence[Point]], path: Path) -> None:
-    draw(curves).savefig(path, dpi=150)
+def save_plot(curves: Mapping[str, Sequence[Point]], title: str, caption: str, path: Path) -> None:
+    draw(curves, title, caption).savefig(path, dpi=150)

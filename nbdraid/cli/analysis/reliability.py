@@ -10,7 +10,10 @@ from nbdraid.cli.analysis.reliability_options import (
     ArrayOptions,
     DiskOptions,
     Repair,
+    hours,
 )
+from nbdraid.cli.common.command import default_array
+from nbdraid.cli.common.output import warn
 
 
 def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
@@ -19,30 +22,52 @@ def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
 
 Array = Annotated[
     str | None,
-    typer.Argument(help="Take the geometry and present state from this folder or control socket."),
+    typer.Argument(
+        metavar="ARRAY",
+        help="Take the geometry and present state from this folder or control socket.",
+    ),
 ]
-Level = Annotated[str | None, _option("Array", "L", "RAID level: 0 1 3 4 5 6 10 sspiral.")]
+Level = Annotated[
+    str | None, _option("Array", "L", "RAID level: 0 1 3 4 5 6 10 sspiral.", "--level", "-l")
+]
 LayoutName = Annotated[str | None, _option("Array", "NAME", "Layout, such as f2 for RAID 10.")]
 Tolerates = Annotated[int | None, _option("Array", "K", "Model a group that survives K failures.")]
-Members = Annotated[int | None, _option("Array", "N", "Members in the array, without spares.")]
+Members = Annotated[
+    int | None,
+    _option(
+        "Array", "N", "Members in the array, without spares.", "--members", "--raid-devices", "-n"
+    ),
+]
 Groups = Annotated[int, _option("Array", "N", "Count a loss in any of N such arrays.")]
 Compare = Annotated[bool, _option("Array", None, "Show the levels side by side.", "--compare")]
-Mttf = Annotated[float | None, _option("Failures", "HOURS", "Mean time to failure of a disk.")]
+Mttf = Annotated[str | None, _option("Failures", "HOURS", "Mean time to failure of a disk.")]
 Afr = Annotated[str | None, _option("Failures", "PERCENT", "Annual failure rate, such as 1.5%.")]
 LifeShape = Annotated[
     float | None, _option("Failures", "B", "Weibull shape of a disk's life; above 1, disks age.")
 ]
-LifeScale = Annotated[float | None, _option("Failures", "HOURS", "Weibull scale; replaces --mttf.")]
-BurnIn = Annotated[float | None, _option("Failures", "HOURS", "Mean time that a disk is young.")]
-YoungMttf = Annotated[float | None, _option("Failures", "HOURS", "MTTF of a young disk.")]
-Retire = Annotated[float | None, _option("Failures", "HOURS", "Mean service of an old disk.")]
-Mttr = Annotated[float | None, _option("Repairs", "HOURS", "Mean time to replace and rebuild.")]
+LifeScale = Annotated[str | None, _option("Failures", "HOURS", "Weibull scale; replaces --mttf.")]
+BurnIn = Annotated[str | None, _option("Failures", "HOURS", "Mean time that a disk is young.")]
+YoungMttf = Annotated[str | None, _option("Failures", "HOURS", "MTTF of a young disk.")]
+Retire = Annotated[str | None, _option("Failures", "HOURS", "Mean service of an old disk.")]
+Mttr = Annotated[str | None, _option("Repairs", "HOURS", "Mean time to replace and rebuild.")]
 RepairOrder = Annotated[Repair | None, _option("Repairs", None, "Default: parallel.")]
 RepairShape = Annotated[float | None, _option("Repairs", "B", "Weibull shape of repair times.")]
 DiskSize = Annotated[str | None, _option("Bad sectors", "SIZE", "Model hard errors at this size.")]
-HardErrors = Annotated[float | None, _option("Bad sectors", "RATE", "Hard errors per GB read.")]
+HardErrors = Annotated[
+    float | None, _option("Bad sectors", "RATE", "Hard errors per GB read, not per bit.")
+]
+BitErrors = Annotated[
+    float | None,
+    _option(
+        "Bad sectors",
+        "RATE",
+        "Hard errors per bit, as data sheets give: 1e-14.",
+        "--bit-error-rate",
+        "--ure",
+    ),
+]
 Latent = Annotated[
-    float | None, _option("Bad sectors", "HOURS", "Mean time between latent errors on a disk.")
+    str | None, _option("Bad sectors", "HOURS", "Mean time between latent errors on a disk.")
 ]
 Scrub = Annotated[str | None, _option("Bad sectors", "HOURS", "Time between scrubs, or 'never'.")]
 ScrubShape = Annotated[float | None, _option("Bad sectors", "B", "Weibull shape of scrub waits.")]
@@ -78,6 +103,7 @@ def reliability(
     repair_shape: RepairShape = None,
     disk_size: DiskSize = None,
     hard_error_rate: HardErrors = None,
+    bit_error_rate: BitErrors = None,
     latent_every: Latent = None,
     scrub_every: Scrub = None,
     scrub_shape: ScrubShape = None,
@@ -90,24 +116,30 @@ def reliability(
     prism: Prism = None,
     paper: Paper = None,
 ) -> None:
-    """Estimate how likely an array is to lose data, or compare the levels."""
+    """Estimate how likely an array is to lose data, or compare the levels.
+
+    HOURS may also be a time with a unit, such as 30d or 5y.
+    """
     from nbdraid.cli.analysis.reliability_answer import answer, answer_paper
     from nbdraid.cli.analysis.reliability_report import print_report
 
+    if all(each is None for each in (array, level, tolerates, members, paper)):
+        array = default_array()
     shape = ArrayOptions(array, level, layout, tolerates, members, groups, compare, repair)
     disk = DiskOptions(
-        mttf=mttf,
+        mttf=hours(mttf, "--mttf"),
         afr=afr,
         weibull_shape=weibull_shape,
-        weibull_scale=weibull_scale,
-        burn_in=burn_in,
-        young_mttf=young_mttf,
-        retire_after=retire_after,
-        mttr=mttr,
+        weibull_scale=hours(weibull_scale, "--weibull-scale"),
+        burn_in=hours(burn_in, "--burn-in"),
+        young_mttf=hours(young_mttf, "--young-mttf"),
+        retire_after=hours(retire_after, "--retire-after"),
+        mttr=hours(mttr, "--mttr"),
         repair_shape=repair_shape,
         disk_size=disk_size,
         hard_error_rate=hard_error_rate,
-        latent_every=latent_every,
+        bit_error_rate=bit_error_rate,
+        latent_every=hours(latent_every, "--latent-every"),
         scrub_every=scrub_every,
         scrub_shape=scrub_shape,
     )
@@ -117,3 +149,5 @@ def reliability(
     else:
         report = answer_paper(paper, shape, disk, wanted)
     print_report(report, as_json=as_json)
+    for warning in report.get("warnings", ()):
+        warn(f"warning: {warning}")

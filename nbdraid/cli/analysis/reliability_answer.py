@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from nbdraid.cli.analysis.reliability_doubts import doubts
 from nbdraid.cli.analysis.reliability_inputs import (
     Assumption,
     DiskReader,
@@ -17,9 +18,10 @@ from nbdraid.cli.analysis.reliability_options import (
     ArrayOptions,
     DiskOptions,
     Repair,
-    number,
+    in_units,
     requires,
 )
+from nbdraid.cli.analysis.reliability_report import plot_caption, plot_title
 from nbdraid.errors import OperatorError
 from nbdraid.reliability.limits import HOURS_PER_YEAR, analysis_extra, check_range
 from nbdraid.reliability.paper import RESULTS
@@ -71,10 +73,12 @@ def answer(array_options: ArrayOptions, disks: DiskOptions, options: AnswerOptio
         if points:
             curves[array.title] = points[len(question.years) :]
         results.append(result)
+    report: Report = {"comparison": results} if array_options.compare else results[0]
+    report["assumptions"] = [asdict(each) for each in [*reader.assumptions, order]]
+    report["warnings"] = list(doubts(reader.assumptions, question.years))
     if options.plot:
-        _plot(curves, options.plot)
-    report = {"comparison": results} if array_options.compare else results[0]
-    return report | {"assumptions": [asdict(each) for each in [*reader.assumptions, order]]}
+        _plot(curves, report, options.plot)
+    return report
 
 
 def answer_paper(
@@ -105,7 +109,9 @@ def _read_question(options: AnswerOptions, comparing: bool) -> _Question:
             cause="it exports one Markov model",
             action="export in a separate command, for one level",
         )
-    years = [number(text, "--years", "1,5") for text in options.years.split(",")]
+    years = [
+        in_units(text, "--years", HOURS_PER_YEAR * 3600, "1,5") for text in options.years.split(",")
+    ]
     check_range("the length of --years", len(years), 1, TIMES_MAX)
     for time in years:
         check_range("--years", time, 0, 1e9)
@@ -207,7 +213,7 @@ def _simulate(scenario: Scenario, question: _Question) -> Report:
     }
 
 
-def _plot(curves: dict[str, list[Report]], path: Path) -> None:
+def _plot(curves: dict[str, list[Report]], report: Report, path: Path) -> None:
     with analysis_extra("--plot"):
         from nbdraid.reliability.plot import save_plot
 
@@ -216,7 +222,8 @@ def _plot(curves: dict[str, list[Report]], path: Path) -> None:
         return point["years"], p, point.get("low", p), point.get("high", p)
 
     with _writing(path):
-        save_plot({title: list(map(drawn, points)) for title, points in curves.items()}, path)
+        lines = {title: list(map(drawn, points)) for title, points in curves.items()}
+        save_plot(lines, plot_title(report), plot_caption(report), path)
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from nbdraid.cli.analysis.reliability_options import (
     at_most_one,
     flag,
     given,
+    in_units,
     number,
     requires,
 )
@@ -36,6 +37,7 @@ from nbdraid.reliability.redundancy import Redundancy
 
 COMPARED_LEVELS = ("0", "1", "5", "6", "10", "sspiral")
 GROUPS_MAX = 10**9
+BITS_PER_GB = 8e9
 _FIELD_DATA = "default: Elerath and Pecht, 2007"
 _PAPER = "default: Gopinath, Elerath and Long, 2009"
 
@@ -194,19 +196,26 @@ class DiskReader:
             return rate, None
         interval, source = float(round(2 * paper.FIELD_SCRUB.mean_hours)), _FIELD_DATA
         if options.scrub_every is not None:
-            interval, source = number(options.scrub_every, "--scrub-every", "720"), "given"
+            interval, source = in_units(options.scrub_every, "--scrub-every", 3600, "30d"), "given"
             check_range("--scrub-every", interval, HOURS_MIN, HOURS_MAX)
         self._note("scrub_every", interval, "hours", source)
         return rate, Weibull.with_mean(interval / 2, self._shape("scrub_shape", 1))
 
     def _hard_errors(self, member_bytes: int | None) -> float:
         options = self._options
-        if not given(options, "disk_size", "hard_error_rate"):
-            hint = "--disk-size" if member_bytes is None else "--hard-error-rate"
+        at_most_one(
+            options,
+            "hard_error_rate",
+            "bit_error_rate",
+            because="each sets the rate of hard errors",
+        )
+        if not given(options, "disk_size", "hard_error_rate", "bit_error_rate"):
+            hint = "--disk-size" if member_bytes is None else "--bit-error-rate"
             self._note("hard_error_rate", "not modelled", "", f"default; see {hint}")
             return 0.0
         if member_bytes is None:
             requires(options, "hard_error_rate", "disk_size")
+            requires(options, "bit_error_rate", "disk_size")
         size_bytes = member_bytes
         if options.disk_size is not None:
             size_bytes = parse_size(options.disk_size, "--disk-size")
@@ -214,6 +223,10 @@ class DiskReader:
         check_range("--disk-size", size_bytes, 1, 2**63)
         source = "from the array" if options.disk_size is None else "given"
         self._note("disk_size", size_bytes / 1e9, "GB", source)
+        if options.bit_error_rate is not None:
+            rate = self._value("bit_error_rate", 0, "", "per bit", 0, 1 / BITS_PER_GB) * BITS_PER_GB
+            self._note("hard_error_rate", rate, "per GB", "from --bit-error-rate")
+            return size_bytes / 1e9 * rate
         rate = self._value("hard_error_rate", paper.HARD_ERRORS_PER_GB, _PAPER, "per GB", 0, 1)
         return size_bytes / 1e9 * rate
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 
+from nbdraid.cli.common.sizes import seconds_in
 from nbdraid.errors import OperatorError
 
 
@@ -43,6 +44,7 @@ class DiskOptions:
     repair_shape: float | None = None
     disk_size: str | None = None
     hard_error_rate: float | None = None
+    bit_error_rate: float | None = None
     latent_every: float | None = None
     scrub_every: str | None = None
     scrub_shape: float | None = None
@@ -85,6 +87,23 @@ def requires(options: object, field: str, *any_of: str) -> None:
             cause=f"it means nothing without {needed}",
             action=f"add {needed}, or drop {flag(field)}",
         )
+
+
+def hours(text: str | None, name: str) -> float | None:
+    """A number of hours, or a time with a unit."""
+    return None if text is None else in_units(text, name, 3600, "30d")
+
+
+def in_units(text: str, name: str, unit_seconds: float, example: str) -> float:
+    if text.strip().endswith(("m", "M")):
+        raise OperatorError(
+            f"cannot use {text!r} for {name}",
+            cause="m could be minutes, months or millions",
+            action="write min, mo or e6 in its place",
+        )
+    if text.strip()[-1:].isalpha() and (seconds := seconds_in(text)) is not None:
+        return seconds / unit_seconds
+    return number(text, name, example)
 
 
 def number(text: str, name: str, example: str) -> float:

@@ -31,6 +31,27 @@ def print_report(report: Report, *, as_json: bool) -> None:
     console.print("\nDisks are taken to fail independently. Shared causes add to the risk.")
 
 
+def plot_title(report: Report) -> str:
+    if "comparison" in report:
+        return f"Chance of data loss: levels on {_size(report['comparison'][0])}"
+    return f"Chance of data loss: {report['title']} of {_size(report)}"
+
+
+def plot_caption(report: Report) -> str:
+    """All that the curves rest on, since a plot travels without its command."""
+    first = report.get("comparison", [report])[0]
+    values = [
+        f"{each['name'].replace('_', ' ')} {_quantity(each)}" for each in report["assumptions"]
+    ]
+    sentences = [f"Assumes: {'; '.join(values)}; independent failures"]
+    if first["down"]:
+        sentences.append(f"Slots down now: {', '.join(map(str, first['down']))}")
+    if first["method"] == "simulation":
+        sentences.append(f"Simulated {first['runs']:,} times; the bands are 95% intervals")
+    sentences += [f"Warning: {warning}" for warning in report["warnings"]]
+    return ". ".join(sentences) + "."
+
+
 def _print_array(console: Console, report: Report) -> None:
     console.print(
         f"{report['title']} of {_size(report)}: {report['usable_fraction']:.0%} usable, "
