@@ -50,6 +50,8 @@ def parse_uri(text: str) -> Address:
     if verify_peer is None:
         raise ValueError("tls-verify-peer must be 0 or 1")
     host = unquote(parts.hostname or "localhost")
+    if not host.isprintable():
+        raise ValueError("the host holds a control character")
     return Address(
         export_name=name,
         host=host,
@@ -76,6 +78,9 @@ def _parameters(parts: SplitResult, *, tls: bool, unix: bool) -> dict[str, str]:
         if not value or key in query:
             raise ValueError(f"{key} needs exactly one value")
         query[key] = unquote(value, errors="surrogateescape")
+        if "\0" in query[key]:
+            hint = "; abstract sockets are not supported, so give a path" if key == "socket" else ""
+            raise ValueError(f"{key} holds a NUL (%00){hint}")
     if unix and "socket" not in query:
         raise ValueError("it needs the socket's path, as in nbd+unix:///?socket=PATH")
     return query

@@ -7,6 +7,7 @@ looks slower than another and every run is the same.
 
 import struct
 from collections.abc import Awaitable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from nbdraid.disk.base import Buffer, Disk
@@ -30,6 +31,12 @@ def pages_of(offset: int, length: int) -> range:
     return range(offset // PAGE_BYTES, -(-(offset + length) // PAGE_BYTES))
 
 
+@lru_cache(maxsize=1024)
+def _shared(page: bytes) -> bytes:
+    """One copy of a page that recurs, as those of a long write and of mirrors do."""
+    return page
+
+
 class CountingDisk(Disk):
     """A disk in memory that counts the blocks read and written."""
 
@@ -41,6 +48,11 @@ class CountingDisk(Disk):
         self.reads = self.writes = 0
         self._accesses = accesses
         self._pages: dict[int, bytes] = {}  # zeroes are never stored
+
+    @property
+    def stored_blocks(self) -> int:
+        """Counted in whole pages, as memory is."""
+        return len(self._pages) * (PAGE_BYTES // WORD.size)
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         self.reads += self._note("READ", offset, length)
@@ -59,7 +71,7 @@ class CountingDisk(Disk):
             if new == _ZERO_PAGE:
                 self._pages.pop(page, None)
             else:
-                self._pages[page] = new
+                self._pages[page] = _shared(new)
         return completed(None)
 
     def zero(self, offset: int, length: int, *, allocate: bool = False) -> Awaitable[None]:

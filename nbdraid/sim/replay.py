@@ -6,6 +6,7 @@ from nbdraid.sim.array import SimulatedArray
 from nbdraid.sim.trace import Command, bad_line
 
 COMMAND_BLOCKS_MAX = 10_000_000
+STORED_BLOCKS_MAX = 64_000_000  # on all disks of all arrays; about 6 bytes of memory each
 
 Output = Callable[[str], object]
 
@@ -21,6 +22,9 @@ async def replay(
     for command in commands:
         for array in arrays:
             _check_size(command, array)
+        if command.verb == "WRITE":
+            _check_memory(command, arrays)
+        for array in arrays:
             if output:
                 output(f"{command}\n")
             await _carry_out(command, array, output, verbose)
@@ -34,6 +38,24 @@ def _check_size(command: Command, array: SimulatedArray) -> None:
     if (count if command.verb == "READ" else min(count, array.blocks - first)) > COMMAND_BLOCKS_MAX:
         cause = f"SIZE is {count:,}, and one command may cover {COMMAND_BLOCKS_MAX:,} blocks"
         raise bad_line(command.line, cause, "lower SIZE, or split the command")
+
+
+def _check_memory(command: Command, arrays: Sequence[SimulatedArray]) -> None:
+    """A write may land on stored blocks, so it is not added to them: each has the limit."""
+    first, count = command.numbers[:2]
+    covered = [(max(0, min(count, array.blocks - first)), array) for array in arrays]
+    with_redundancy = sum(
+        blocks * array.shape.disks * array.shape.disk_blocks // array.blocks
+        for blocks, array in covered
+    )
+    limit = f"all disks together may hold {STORED_BLOCKS_MAX:,}"
+    if with_redundancy > STORED_BLOCKS_MAX:
+        cause = f"it would store {with_redundancy:,} blocks, and {limit}"
+        raise bad_line(command.line, cause, "lower SIZE, or simulate fewer disks or levels")
+    stored = sum(disk.stored_blocks for array in arrays for disk in array.disks)
+    if stored > STORED_BLOCKS_MAX:
+        cause = f"{stored:,} blocks are already stored, and {limit}"
+        raise bad_line(command.line, cause, "write fewer blocks, or simulate fewer disks or levels")
 
 
 async def _carry_out(

@@ -1,6 +1,9 @@
 """The designs that come with nbdraid: its own layouts, and the examples from the literature."""
 
 import runpy
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from nbdraid.errors import OperatorError
@@ -62,8 +65,32 @@ def load_design(path: Path) -> Design:
     try:
         design = runpy.run_path(str(path)).get("design")
     except Exception as error:
-        cause = f"{type(error).__name__}: {error}"
+        cause = _located(error, path)
         raise OperatorError(f"cannot load {str(path)!r}", cause=cause, action=advice) from error
     if not isinstance(design, Design):
         raise OperatorError(f"cannot load {str(path)!r}", cause="it has no design", action=advice)
     return design
+
+
+@contextmanager
+def blaming_design(path: Path | None) -> Iterator[None]:
+    """While a user's design runs, an exception is most likely a mistake in that file."""
+    try:
+        yield
+    except (OperatorError, OSError):
+        raise
+    except Exception as error:
+        if path is None:
+            raise
+        raise OperatorError(
+            f"the design in {str(path)!r} does not run",
+            cause=_located(error, path),
+            action="correct it; its methods must take and return what those of "
+            "nbdraid.verify.Design do",
+        ) from error
+
+
+def _located(error: Exception, path: Path) -> str:
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+    where = f"line {frames[-1].lineno}, in {frames[-1].name}: " if frames else ""
+    return f"{where}{type(error).__name__}: {error}"

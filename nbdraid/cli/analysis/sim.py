@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn, cast
 
 import typer
 
+from nbdraid.cli.common.command import Command as CliCommand
 from nbdraid.errors import OperatorError
 
 if TYPE_CHECKING:
@@ -26,7 +27,10 @@ def sim(
     disks: Annotated[int, typer.Option("-disks", "--disks", help="Number of disks.")],
     size: Annotated[int, typer.Option("-size", "--size", help="Blocks on each disk.")],
     trace: Annotated[
-        str, typer.Option("-trace", "--trace", help="The trace file, or - for standard input.")
+        str,
+        typer.Option(
+            "-trace", "--trace", metavar="FILE", help="The trace file, or - for standard input."
+        ),
     ],
     verbose: Annotated[
         bool, typer.Option("-verbose", "--verbose", help="Show every access to a disk.")
@@ -107,7 +111,9 @@ def _engine_logs_dropped() -> Iterator[None]:
 
 def main() -> None:
     app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-    app.command(context_settings={"help_option_names": ["-h", "-help", "--help"]})(sim)
+    app.command(cls=CliCommand, context_settings={"help_option_names": ["-h", "-help", "--help"]})(
+        sim
+    )
     try:
         app(prog_name="raidsim")
     except OperatorError as error:

@@ -13,9 +13,13 @@ if TYPE_CHECKING:
     from nbdraid.verify import Design, Result
 
 CELLS_MAX = 12  # the states double with each cell
+MEMBERS_MAX = 256
+_NARROW_LEVELS = ("0", "10", "linear")  # in the others, a stripe has a cell on every member
 
-Level = Annotated[str | None, typer.Option(help="RAID level.")]
-Members = Annotated[int | None, typer.Option(help="Number of members.")]
+Level = Annotated[str | None, typer.Option("--level", "-l", help="RAID level.")]
+Members = Annotated[
+    int | None, typer.Option("--members", "--raid-devices", "-n", help="Number of members.")
+]
 Example = Annotated[
     str | None,
     typer.Option(
@@ -24,7 +28,8 @@ Example = Annotated[
     ),
 ]
 DesignFile = Annotated[
-    Path | None, typer.Option("--design", help="A Python file to run, which sets `design`.")
+    Path | None,
+    typer.Option("--design", metavar="FILE", help="A Python file to run, which sets `design`."),
 ]
 
 
@@ -50,19 +55,25 @@ def verify(
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Model-check a level's graphs, or every level's. Exits 1 with a counterexample."""
+    from nbdraid.layout import parse_level
     from nbdraid.verify import verify as search
+    from nbdraid.verify.catalog import blaming_design
 
+    if faults is not None and faults > CELLS_MAX:
+        raise OperatorError(
+            f"cannot verify {faults:,} faults at one time",
+            cause=f"each fault takes a cell, and a stripe may have {CELLS_MAX} at most",
+            action="leave --faults out, for all that the level tolerates; or give one more",
+        )
+    if members and (example or (level and parse_level(level) not in _NARROW_LEVELS)):
+        _refuse_wide(members)  # before the layout is built, which is slow when it is wide
     designs = _designs(level, members, layout, example, design_file)
     for design in designs:
-        if len(design.code) > CELLS_MAX:
-            raise OperatorError(
-                f"cannot verify a stripe of {len(design.code)} cells",
-                cause="the number of states doubles with each cell",
-                action=f"check {CELLS_MAX} members or fewer; the same planner serves every width",
-            )
+        _refuse_wide(len(design.code))
     checked: list[tuple[Design, Result]] = []
     for design in designs:
-        result = search(design, faults=faults, thorough=thorough)
+        with blaming_design(design_file):
+            result = search(design, faults=faults, thorough=thorough)
         checked.append((design, result))
         if not as_json:
             verdict = "holds" if result.holds else "FAILS"
@@ -89,6 +100,15 @@ def verify(
         raise typer.Exit(1)
 
 
+def _refuse_wide(cells: int) -> None:
+    if cells > CELLS_MAX:
+        raise OperatorError(
+            f"cannot verify a stripe of {cells} cells",
+            cause="the number of states doubles with each cell",
+            action=f"check {CELLS_MAX} members or fewer; the same planner serves every width",
+        )
+
+
 def graph(
     level: Level = None,
     members: Members = None,
@@ -104,6 +124,7 @@ def graph(
 ) -> None:
     """Draw the graph that runs for a request, as Mermaid or Graphviz text."""
     from nbdraid.verify import cell_names, graphviz, mermaid
+    from nbdraid.verify.catalog import blaming_design
 
     if sum(map(bool, (read, write, restore))) != 1 or not (level or example or design_file):
         raise OperatorError(
@@ -116,19 +137,22 @@ def graph(
     units = _cells(read or write, [f"D{unit}" for unit in range(design.units)])
     gone = _cells(failed, names)
     bad = _cells(unreadable, names) - gone
-    if read:
-        chosen = design.read(units, gone | bad)
-    elif write:
-        chosen = design.write(units, gone, bad)
-    else:
-        chosen = design.restore(_cells(restore, names), gone | bad | _cells(restore, names))
-    if chosen is None:
+    with blaming_design(design_file):
+        if read:
+            chosen = design.read(units, gone | bad)
+        elif write:
+            chosen = design.write(units, gone, bad)
+        else:
+            chosen = design.restore(_cells(restore, names), gone | bad | _cells(restore, names))
+        draw = mermaid if drawing is Drawing.MERMAID else graphviz
+        text = None if chosen is None else draw(chosen, design.code)
+    if text is None:
         raise OperatorError(
             "there is no graph for that request",
             cause="too many cells are failed or unreadable, so the server would answer EIO",
             action="name fewer cells in --failed and --unreadable",
         )
-    typer.echo((mermaid if drawing is Drawing.MERMAID else graphviz)(chosen, design.code))
+    typer.echo(text)
 
 
 def _designs(
@@ -142,6 +166,12 @@ def _designs(
             "more than one design was named",
             cause="--level, --example and --design exclude each other",
             action="give one of them",
+        )
+    if members is not None and members > MEMBERS_MAX:
+        raise OperatorError(
+            f"cannot build a design on {members:,} members",
+            cause=f"the most is {MEMBERS_MAX}",
+            action="give fewer --members; the same planner serves every width",
         )
     if level is not None:
         return shipped_designs(level, members, layout)
