@@ -178,7 +178,7 @@ def _follow(array: str, joined: dict[str, Any], wait: bool) -> None:
         return member_in(status)["state"] != "rebuilding" or status["task"] is None
 
     role = "a spare" if joined["slot"] is None else f"{joined['state']} in slot {joined['slot']}"
-    say(f"Added {path}: it is {role}.")
+    say(f"Added {path}{', a new image' if joined.get('created') else ''}: it is {role}.")
     if joined["note"]:
         say(f"Note: {joined['note']}.")
     if not wait or joined["state"] == "spare":

@@ -22,8 +22,14 @@ from nbdraid.disk.local.file import create_image
 from nbdraid.disk.local.workers import on_own_thread
 from nbdraid.service.control.listener import Method
 from nbdraid.service.control.rpc import Param
+from nbdraid.service.control.slots import SLOT, slot_number
 from nbdraid.service.members.caching import cache_status, choose_cache
-from nbdraid.service.members.folder import link_member, unlink_member, unused_path
+from nbdraid.service.members.folder import (
+    is_new_image_path,
+    link_member,
+    unlink_member,
+    unused_path,
+)
 from nbdraid.service.members.names import absolute_name, canonical_name
 from nbdraid.service.members.sources import MemberAccess, close_all, open_member
 from nbdraid.service.reconnect import Reconnector
@@ -45,13 +51,15 @@ class Operations:
         self._access = replace(access, allow_unreachable=False)
 
     def methods(self) -> dict[str, Method]:
-        slot, force = {"slot": Param(int, required=True)}, {"force": Param(bool)}
+        slot, force = SLOT, {"force": Param(bool)}
         newcomer = {"member": Param(str), "preallocate": Param(bool), **force}
         fault = {"offset": Param(int), "length": Param(int), "ms": Param(float)}
         return {
             "status": Method(self.status),
             "fail": Method(self.fail, slot | force),
-            "remove": Method(self.remove, {"slot": Param(int), "member": Param(str)}),
+            "remove": Method(
+                self.remove, {"slot": Param(int, takes_name=True), "member": Param(str)}
+            ),
             "add": Method(self.add, newcomer),
             "replace": Method(self.replace, slot | newcomer),
             "scrub": Method(self.scrub, {"repair": Param(bool)}),
@@ -64,13 +72,16 @@ class Operations:
         cache = cache_status(self._access.cache, self._disks())
         return self._array.status() | cache | {"retrying": self._reconnector.status()}
 
-    async def fail(self, slot: int, force: bool = False) -> Result:
+    async def fail(self, slot: int | str, force: bool = False) -> Result:
+        slot = await slot_number(self._array.table, slot)
         member = self._members.at(slot)
         await self._members.fail(slot, force=force)
         return _described(member) | {"slot": slot, "array_state": self._array.status()["state"]}
 
-    async def remove(self, slot: int | None = None, member: str | None = None) -> Result:
-        if slot is not None and member is None:
+    async def remove(self, slot: int | str | None = None, member: str | None = None) -> Result:
+        if isinstance(slot, str) and member is None:  # it may be a spare's, which has no slot
+            slot, member = None, slot
+        if isinstance(slot, int) and member is None:
             name = self._members.at(slot).disk.name
             await self._members.remove(slot)
         elif member is not None and slot is None:
@@ -92,15 +103,23 @@ class Operations:
         return await self._bring_in(member, None, join, force=force, preallocate=preallocate)
 
     async def replace(
-        self, slot: int, member: str | None = None, force: bool = False, preallocate: bool = False
+        self,
+        slot: int | str,
+        member: str | None = None,
+        force: bool = False,
+        preallocate: bool = False,
     ) -> Result:
-        async def join(disk: Disk | None) -> Member:
-            return await self._members.replace(slot, disk, force=force)
+        number = await slot_number(self._array.table, slot)
 
-        old = {"replaces": self._members.at(slot).disk.name or None}
+        async def join(disk: Disk | None) -> Member:
+            return await self._members.replace(number, disk, force=force)
+
+        old = {"replaces": self._members.at(number).disk.name or None}
         if member is None and self._members.spares():
-            return _described(await join(None)) | {"note": None} | old
-        return await self._bring_in(member, slot, join, force=force, preallocate=preallocate) | old
+            return _described(await join(None)) | {"note": None, "created": False} | old
+        return (
+            await self._bring_in(member, number, join, force=force, preallocate=preallocate) | old
+        )
 
     async def scrub(self, repair: bool = False) -> Result:
         self._array.scrub(repair=repair)
@@ -112,12 +131,13 @@ class Operations:
 
     async def inject(
         self,
-        slot: int,
+        slot: int | str,
         kind: str,
         offset: int = 0,
         length: int | None = None,
         ms: float | None = None,
     ) -> Result:
+        slot = await slot_number(self._array.table, slot)
         await self._members.inject(slot, kind, offset=offset, length=length, ms=ms)
         return {"slot": slot, "kind": kind}
 
@@ -129,10 +149,13 @@ class Operations:
         self, member: str | None, slot: int | None, join: Join, *, force: bool, preallocate: bool
     ) -> Result:
         size_bytes = self._members.member_bytes(slot)  # which refuses if the array is read-only
-        made, disk, note = None, None, None
-        if member is None:
-            member = made = await self._new_image(size_bytes, preallocate)
-        name = await on_own_thread(partial(canonical_name, _absolute(member)))
+        image, link, disk, note = None, None, None, None
+        is_unnamed = member is None
+        member = await self._unused_path() if member is None else _absolute(member)
+        if is_unnamed or await on_own_thread(partial(is_new_image_path, member)):
+            await on_own_thread(partial(create_image, member, size_bytes, preallocate=preallocate))
+            image = member
+        name = await on_own_thread(partial(canonical_name, member))
         try:
             await self._members.release(name, self._access.timeout_seconds)
             disk = await open_member(name, replace(self._access, force=force or self._access.force))
@@ -143,15 +166,15 @@ class Operations:
             (disk,) = await self._reconnector.owner.check_unowned([disk])
             if self._folder is None:
                 note = "name it among the members whenever you serve this array again"
-            elif made is None:
-                made, note = await on_own_thread(partial(_link, self._folder, member))
+            elif not is_unnamed:
+                link, note = await on_own_thread(partial(_link, self._folder, member))
             joined = await join(disk)
             choose_cache(self._disks())
-            return _described(joined) | {"note": note}
+            return _described(joined) | {"note": note, "created": image is not None}
         except BaseException:
             # An error can also come after the disk has joined. Then it is the array's.
             if not any(each.disk is disk for each in self._array.table.all_members()):
-                if made:
+                for made in filter(None, (link, image)):
                     with suppress(OSError):
                         await on_own_thread(partial(os.unlink, made))
                 await close_all([disk] if disk else [])
@@ -160,16 +183,14 @@ class Operations:
     def _disks(self) -> list[Disk]:
         return [member.disk for member in self._array.table.all_members()]
 
-    async def _new_image(self, size_bytes: int, preallocate: bool) -> str:
+    async def _unused_path(self) -> str:
         summary = "cannot make a new image"
         if self._folder is None:
             raise refusal(summary, "the array is not served from a folder", "name the new MEMBER")
         try:
-            path = await on_own_thread(partial(unused_path, self._folder, ".img"))
+            return await on_own_thread(partial(unused_path, self._folder, ".img"))
         except OSError as error:
             raise refusal(summary, str(error), "name the new MEMBER") from None
-        await on_own_thread(partial(create_image, path, size_bytes, preallocate=preallocate))
-        return path
 
 
 def _absolute(member: str) -> str:

@@ -1,18 +1,21 @@
 """The `slot` parameter of the control methods: a number, or a member's path or URI."""
 
+from functools import partial
+
 from nbdraid.array.membership import refusal
 from nbdraid.array.state.member_table import MemberTable
+from nbdraid.disk.local.workers import on_own_thread
 from nbdraid.service.control.rpc import Param
 from nbdraid.service.members.names import canonical_name
 
 SLOT = {"slot": Param(int, required=True, takes_name=True)}
 
 
-def slot_number(table: MemberTable, slot: int | str) -> int:
+async def slot_number(table: MemberTable, slot: int | str) -> int:
     """A name counts only while its member holds the slot, so it never reaches a successor."""
     if isinstance(slot, int):
         return slot
-    name = canonical_name(slot)
+    name = await on_own_thread(partial(canonical_name, slot))
     for number, member in enumerate(table.slots):
         if member.disk.name == name:
             return number
