@@ -115,7 +115,7 @@ class Array:
         if task := self.scheduler.current():
             raise refusal(summary, f"a {task.kind} is under way", "try again when that has ended")
         if not table.survives or table.is_dirty_degraded:
-            raise refusal(summary, "the array is not whole", "see: nbdraid status")
+            raise refusal(summary, "the array is not whole", "see: nbdraid status ARRAY")
         if repair and self.read_only:
             raise refusal(summary, "the array is read-only", "leave out --repair")
         self.scheduler.start_scrub(repair=repair)

@@ -23,6 +23,7 @@ from nbdraid.disk.filters.base import layers
 from nbdraid.errors import OperatorError
 from nbdraid.nbd.uri import is_uri
 from nbdraid.ondisk.superblock import ROLE_SPARE
+from nbdraid.service.advice import quoted
 from nbdraid.service.members.sources import MemberAccess, open_member
 
 log = structlog.get_logger()
@@ -188,5 +189,5 @@ class Reconnector:
         is_awaited = (sb.role, sb.dev_number) in self.owner.claim.record.awaited
         if not is_awaited or self._table.slots[sb.role].is_live:
             cause = "its slot has been filled, or it was taken out for another reason"
-            raise _GiveUp(f"{cause}; to use it, run: nbdraid add")
+            raise _GiveUp(f"{cause}; to use it, run: nbdraid add ARRAY {quoted(disk.name)}")
         retry.slot = sb.role

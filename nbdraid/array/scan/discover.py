@@ -265,5 +265,6 @@ def choose(groups: Sequence[FoundArray], wanted: str | None) -> FoundArray:
             for each in found or groups
         ),
         effect=UNCHANGED,
-        action="choose one with --array NAME or --array UUID; nbdraid examine describes them all",
+        action="choose one with --array NAME or --array UUID; "
+        "describe them all with: nbdraid examine ARRAY",
     )

@@ -38,7 +38,8 @@ class Command(TyperCommand):
         try:
             return super().invoke(ctx)
         except OperatorError as error:
-            if (arguments := self._arguments()) and (named := ctx.params[arguments[0].name]):
+            arguments = self._arguments()
+            if arguments and (named := ctx.params[arguments[0].name] or default_folder()):
                 error.action = fill_in(error.action, [named] if isinstance(named, str) else named)
             raise
 

@@ -28,6 +28,7 @@ from nbdraid.errors import OperatorError
 from nbdraid.layout import md_layout
 from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.overlay import OverlayHeader
+from nbdraid.service.advice import quoted
 from nbdraid.service.members import sources
 from nbdraid.service.members.candidates import (
     Candidates,
@@ -135,7 +136,7 @@ def _partition(source: OpenImage, number: int) -> Volume:
         raise OperatorError(
             f"{source.name} has no partition {number}",
             cause=f"its partitions are: {', '.join(map(str, parts)) or 'none'}",
-            action="see what it holds with: nbdraid examine",
+            action=f"see what it holds with: nbdraid examine {quoted(source.name)}",
         )
     return parts[number]
 
@@ -174,7 +175,7 @@ def no_member_error(notes: Sequence[tuple[str, str]]) -> OperatorError:
     """`notes` gives each name, and why it is no member."""
     action = (
         "check the paths. If the superblocks are gone, state the geometry (see --data-offset in "
-        "nbdraid serve --help). To make a new array, run: nbdraid create"
+        "nbdraid serve --help). To make a new array, see: nbdraid create --help"
     )
     if any("only raw images" in why for _, why in notes):
         action = "run the command given for each image, then name what it makes in its place"
