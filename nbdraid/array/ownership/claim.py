@@ -2,6 +2,7 @@
 
 Invariant: each member has its own heartbeat task, so a slow member delays no other. A heartbeat
 renews the lease from the time it was sent, and only if the lease was still valid when it completed.
+One that wakes a dormant lease must find our bid afterwards, as the last step of an election does.
 """
 
 import asyncio
@@ -15,7 +16,7 @@ from dataclasses import replace
 import structlog
 
 from nbdraid.array.membership import refusal
-from nbdraid.array.ownership.election import describe, in_time, read_page
+from nbdraid.array.ownership.election import describe, has_separate_pages, in_time, read_page
 from nbdraid.array.ownership.lease import GuardedDisk, Lease, guard_of, hang_up, now
 from nbdraid.array.ownership.quorum import Slots, may_keep, renewed_at
 from nbdraid.array.state.member import SILENT, Member
@@ -54,7 +55,7 @@ class Claim:
         lease_ms = min(round(max(timeout_seconds, LEASE_SECONDS_MIN) * 1000), LEASE_MS_MAX)
         self.timeout_seconds = timeout_seconds
         self.interval_seconds = min(lease_ms / 1000 / HEARTBEATS_PER_LEASE, INTERVAL_SECONDS_MAX)
-        self.lease = Lease(lease_ms / 1000, self._on_loss)
+        self.lease = Lease(lease_ms / 1000, self._on_loss, self._confirm)
         self.record = Heartbeat(
             owner=os.urandom(16),
             term=0,
@@ -69,6 +70,7 @@ class Claim:
         self._slots: dict[GuardedDisk, int] = {}  # the disks that count towards a quorum
         self._current_slots: Slots = frozenset()
         self._sent_at: dict[int, float] = {}
+        self._answered_at: dict[int, float] = {}  # the same, with heartbeats that found no room
         self._heartbeat_tasks: dict[GuardedDisk, asyncio.Task[None]] = {}
         self._record_changed = asyncio.Event()  # set and replaced when `awaited` changes
         self._expiry_task: asyncio.Task[None] | None = None
@@ -118,6 +120,8 @@ class Claim:
         self.lease.has_ended()
         state = "lost" if self.is_lost else "held"
         claim = {"state": state, "term": self.record.term, "lease_seconds": self.lease.seconds}
+        if not self.lease.is_running and not self.lease.has_ended():
+            claim["dormant"] = True
         loss = {"state": "failed", "cause": self.lease.ended_because} | AFTER_LOSS
         return {"claim": claim, **(loss if self.is_lost else {})}
 
@@ -182,7 +186,8 @@ class Claim:
 
     async def _write_heartbeat(self, disk: GuardedDisk, *, fua: bool) -> None:
         try:
-            found = decode_heartbeat(await read_page(disk, OWNER_OFFSET, self.timeout_seconds))
+            page = await read_page(disk.inner, OWNER_OFFSET, self.timeout_seconds)
+            found = decode_heartbeat(page)
         except NewerFormatError:
             return self.lease.lose(f"a newer release of nbdraid has taken {disk.name}")
         if found is None:
@@ -194,16 +199,53 @@ class Claim:
         if self.lease.has_ended():
             return None
         writing = disk.inner.write(OWNER_OFFSET, [self._next_page()], fua=fua)
-        await in_time(writing, self.timeout_seconds)
+        try:
+            await in_time(writing, self.timeout_seconds)
+        except OSError as error:
+            if error.errno == errno.ENOSPC and has_separate_pages(disk):
+                self._note_answer(disk, sent_at)
+            raise
         if self.lease.expires_at is None:  # no lease yet, so a rival may have bid meanwhile
-            bid = await read_page(disk, BID_OFFSET, self.timeout_seconds)
-            if self.record.owner not in bid:
+            if not await self._has_our_bid(disk):
                 return self.lease.lose(f"another server has bid for {disk.name}")
+        elif not self.lease.is_running and not (
+            has_separate_pages(disk) and await self._has_our_bid(disk)
+        ):
+            return None
         if (slot := self._slots.get(disk)) is not None:
             self._sent_at[slot] = sent_at
             if (since := renewed_at(self._sent_at, self._is_quorum)) is not None:
                 self._extend(since)
-        return None
+        return self._note_answer(disk, sent_at)
+
+    def _note_answer(self, disk: GuardedDisk, sent_at: float) -> None:
+        if (slot := self._slots.get(disk)) is not None:
+            self._answered_at[slot] = sent_at
+            if (since := renewed_at(self._answered_at, self._is_quorum)) is not None:
+                self.lease.allow_dormancy(since)
+
+    async def _has_our_bid(self, disk: GuardedDisk) -> bool:
+        return self.record.owner in await read_page(disk.inner, BID_OFFSET, self.timeout_seconds)
+
+    async def _confirm(self) -> None:
+        """A successor bids on some member of every quorum before it writes anything."""
+
+        async def vouches(disk: GuardedDisk, slot: int) -> set[int]:
+            with suppress(OSError):
+                if has_separate_pages(disk) and await self._has_our_bid(disk):
+                    return {slot}
+            return set()
+
+        checks = [asyncio.create_task(vouches(*each)) for each in self._slots.items()]
+        ours: Slots = frozenset()
+        try:
+            for check in asyncio.as_completed(checks):
+                if self._is_quorum(ours := ours.union(await check)):
+                    return
+        finally:
+            for task in checks:
+                task.cancel()
+        self.lease.lose("the members were full, and another server may have had it meanwhile")
 
     def _extend(self, since: float) -> None:
         """Renew the lease. The first renewal counts only if half of the lease is still left."""

@@ -148,10 +148,16 @@ async def watch(
             watcher.cancel()
 
 
+def has_separate_pages(disk: Disk) -> bool:
+    """Whether one heartbeat page can be written without rewriting the others."""
+    bottom = layers(disk)[-1]
+    return not isinstance(bottom, RemoteDisk) or bottom.block_bytes <= PAGE_BYTES
+
+
 async def contend(reading: HeartbeatReading, record: Heartbeat, timeout_seconds: float) -> bool:
     """Whether this server has won the disk. Raises OSError if the disk fails."""
     disk, page = reading.disk, encode_heartbeat(record)
-    if isinstance(bottom := layers(disk)[-1], RemoteDisk) and bottom.block_bytes > PAGE_BYTES:
+    if not has_separate_pages(disk):
         return await _contend_for_block(reading, record, timeout_seconds)
     await in_time(disk.write(BID_OFFSET, [page]), timeout_seconds)
     if await read_page(disk, OWNER_OFFSET, timeout_seconds) != reading.page:

@@ -2,13 +2,16 @@
 
 Invariant: a lease that has once lapsed is never extended. Another server may have come and gone
 meanwhile, and all that this one remembers of the array may be wrong.
+
+A lease is dormant, not lapsed, while the members answer heartbeats but have no room for them. Time
+then keeps no rival out. So nothing is changed, and a read counts only if no rival has bid after it.
 """
 
 import asyncio
 import errno
 import time
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from nbdraid.disk.base import Buffer, Disk, Done
 from nbdraid.disk.common import failed
@@ -16,6 +19,8 @@ from nbdraid.disk.filters.base import Filter, layers
 from nbdraid.disk.remote import RemoteDisk
 from nbdraid.ondisk.heartbeat import BID_OFFSET, HEARTBEAT_END
 from nbdraid.ranges import Range, RangeSet
+
+T = TypeVar("T")
 
 
 def now() -> float:
@@ -26,11 +31,26 @@ def now() -> float:
 class Lease:
     """The period during which this server may use the members. Heartbeats extend it."""
 
-    def __init__(self, seconds: float, on_loss: Callable[[], None]) -> None:
+    def __init__(
+        self, seconds: float, on_loss: Callable[[], None], confirm: Callable[[], Awaitable[None]]
+    ) -> None:
+        """`confirm` ends the lease, unless the members show that no rival has had the array."""
         self.seconds = seconds
+        self.confirm = confirm
         self.expires_at: float | None = None  # None: it has not begun
         self.ended_because = ""
+        self._dormant_until = 0.0
         self._on_loss = on_loss
+
+    @property
+    def is_running(self) -> bool:
+        """Whether time alone keeps rivals out."""
+        return not self.has_ended() and (self.expires_at is None or now() < self.expires_at)
+
+    def allow_dormancy(self, sent_at: float) -> None:
+        """Like `extend`, for heartbeats of which some may have found no room."""
+        if not self.has_ended():
+            self._dormant_until = max(self._dormant_until, sent_at + self.seconds)
 
     def extend(self, sent_at: float) -> None:
         """`sent_at` is no later than the start of the writes that renewed it."""
@@ -38,7 +58,7 @@ class Lease:
             self.expires_at = max(self.expires_at or 0, sent_at + self.seconds)
 
     def has_ended(self) -> bool:
-        if self.expires_at is not None and now() >= self.expires_at:
+        if self.expires_at is not None and now() >= max(self.expires_at, self._dormant_until):
             self.lose(f"it could not renew it on enough members within {self.seconds:g} s")
         return bool(self.ended_because)
 
@@ -64,7 +84,7 @@ class GuardedDisk(Filter):
         self._lease = lease
 
     def passes(self, offset: int, length: int, *, is_change: bool) -> bool:
-        return self.is_claimed and not self._lease.has_ended()
+        return self.is_claimed and self._lease.is_running
 
     def write_now(self, offset: int, data: memoryview) -> None:
         self.was_changed = True
@@ -80,7 +100,7 @@ class GuardedDisk(Filter):
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Awaitable[Buffer]:
         uncached = uncached or not self.is_claimed
-        return self._refusal() or self.inner.read(offset, length, uncached=uncached)
+        return self._refusal() or self._checked(self.inner.read(offset, length, uncached=uncached))
 
     def reserve(self, offset: int, length: int) -> Awaitable[None]:
         return self._refusal(change=True) or self.inner.reserve(offset, length)
@@ -107,7 +127,7 @@ class GuardedDisk(Filter):
         return self._refusal() or self.inner.flush()
 
     def data_ranges(self, offset: int, length: int) -> Awaitable[list[Range]]:
-        return self._refusal() or self.inner.data_ranges(offset, length)
+        return self._refusal() or self._checked(self.inner.data_ranges(offset, length))
 
     def close(self) -> Awaitable[None]:
         self.is_closed = True
@@ -118,8 +138,20 @@ class GuardedDisk(Filter):
             return failed(OSError(errno.ENODEV, self._lease.ended_because or self.excluded_because))
         if change and not self.is_claimed:
             return failed(OSError(errno.EPERM, "this server has not claimed it"))
+        if change and not self._lease.is_running:
+            return failed(OSError(errno.ENOSPC, "the members have no room for the heartbeat"))
         self.was_changed |= change
         return None
+
+    def _checked(self, reading: Awaitable[T]) -> Awaitable[T]:
+        async def confirmed() -> T:
+            result = await reading
+            await self._lease.confirm()
+            if self._lease.has_ended():
+                raise OSError(errno.ENODEV, self._lease.ended_because)
+            return result
+
+        return reading if self._lease.is_running else asyncio.ensure_future(confirmed())
 
 
 def guard_of(disk: Disk) -> GuardedDisk | None:
