@@ -1,9 +1,10 @@
 """Small filesystems and loop devices that a test makes and removes. They need root or sudo."""
 
 import os
+import shutil
 import subprocess
 import tempfile
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -47,13 +48,27 @@ def frozen(folder):
 
 
 @contextmanager
-def small_ext4(size_bytes):
-    """Yield the folder of a new ext4 filesystem on a device of this size."""
+def _on_image(size_bytes, *mkfs):
     with tempfile.NamedTemporaryFile() as image:
         image.truncate(size_bytes)
-        subprocess.run(["mkfs.ext4", "-q", "-b", "4096", "-m", "0", image.name], check=True)
+        subprocess.run([*mkfs, "-q", image.name], check=True, stdout=subprocess.DEVNULL)
         with _mounted("-o", "loop", image.name) as folder:
             yield folder
+
+
+def small_ext4(size_bytes):
+    """Yield the folder of a new ext4 filesystem on a device of this size."""
+    return _on_image(size_bytes, "mkfs.ext4", "-b", "4096", "-m", "0")
+
+
+def small_btrfs():
+    """Yield the folder of a new Btrfs, of about the least size there is."""
+    return _on_image(128 << 20, "mkfs.btrfs")
+
+
+def small_xfs():
+    """Yield the folder of a new XFS with reflinks, of about the least size there is."""
+    return _on_image(300 << 20, "mkfs.xfs", "-m", "reflink=1")
 
 
 @contextmanager
@@ -75,7 +90,10 @@ def fill(folder):
     assert os.path.ismount(folder)
     path = Path(folder, "ballast")
     with open(path, "ab", buffering=0) as ballast:
-        for step_bytes in (1 << 20, 4096):
+        with suppress(OSError):  # most of it need not be written
+            spare_bytes = shutil.disk_usage(folder).free - (4 << 20)
+            os.posix_fallocate(ballast.fileno(), os.path.getsize(path), spare_bytes)
+        for step_bytes in (1 << 20, 4096, 4096):  # a sync can give back what was set aside
             try:
                 while ballast.write(bytes(step_bytes)):
                     pass
