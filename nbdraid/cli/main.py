@@ -8,7 +8,17 @@ from typing import Annotated
 import typer
 
 from nbdraid.cli.analysis import reliability, sim, verify
-from nbdraid.cli.commands import create, demo, examine, members, scrub, serve, status
+from nbdraid.cli.commands import (
+    attach,
+    create,
+    demo,
+    examine,
+    members,
+    scrub,
+    serve,
+    servers,
+    status,
+)
 from nbdraid.cli.common.command import Command
 from nbdraid.cli.common.output import examples, say, show_error
 from nbdraid.errors import OperatorError
@@ -26,6 +36,10 @@ for _panel, _command, _examples in (
     (_ARRAYS, demo.demo, examples("demo")),
     (_ARRAYS, create.create, create.EXAMPLES),
     (_ARRAYS, serve.serve, serve.EXAMPLES),
+    (_ARRAYS, attach.attach, attach.EXAMPLES["attach"]),
+    (_ARRAYS, attach.detach, attach.EXAMPLES["detach"]),
+    (_ARRAYS, servers.stop, servers.EXAMPLES["stop"]),
+    (_ARRAYS, servers.list_servers, servers.EXAMPLES["list"]),
     (_ARRAYS, status.status, status.EXAMPLES),
     (_ARRAYS, examine.examine, examples("examine array/*.img", "examine /dev/sdb1 --json")),
     (_REPAIR, members.fail, members.EXAMPLES["fail"]),
@@ -44,7 +58,8 @@ for _panel, _command, _examples in (
         examples("reliability --level 6 --members 8 --mttf 1e6 --mttr 24"),
     ),
 ):
-    app.command(rich_help_panel=_panel, epilog=_examples, cls=Command)(_command)
+    _name = "list" if _command is servers.list_servers else None
+    app.command(_name, rich_help_panel=_panel, epilog=_examples, cls=Command)(_command)
 
 
 def _show_version(wanted: bool) -> None:

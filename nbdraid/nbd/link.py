@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import math
 import socket
+import struct
 from collections.abc import Iterable
 from typing import Protocol
 
@@ -12,6 +13,7 @@ from nbdraid.nbd.export import Buffer
 # Linux doubles this. With more, large reads were no faster, and used more CPU.
 _SEND_BUFFER_BYTES = 1 << 20
 _PROBE_SECONDS_MIN, _PROBE_SECONDS_MAX, _PROBES_MAX = 10, 32767, 127  # the last two are Linux's
+_CREDENTIALS = struct.Struct("=iII")  # process, user, group
 
 
 class Link(Protocol):
@@ -36,7 +38,10 @@ def prepare(transport: asyncio.Transport, silence_seconds: float = 90) -> None:
     TCP gives up on an idle peer that has answered no keepalive for about `silence_seconds`.
     """
     transport.set_write_buffer_limits(high=0)
-    sock = transport.get_extra_info("socket")
+    prepare_socket(transport.get_extra_info("socket"), silence_seconds)
+
+
+def prepare_socket(sock: socket.socket, silence_seconds: float = 90) -> None:
     with contextlib.suppress(OSError):  # the peer may have gone already
         if sock.family == socket.AF_UNIX:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
@@ -52,3 +57,13 @@ def prepare(transport: asyncio.Transport, silence_seconds: float = 90) -> None:
         for name, value in keepalive.items():
             if hasattr(socket, name):
                 sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+
+def peer_pid(sock: socket.socket) -> int | None:
+    """The process at the other end of a Unix socket, if this one can see it."""
+    with contextlib.suppress(OSError):
+        if sock.family == socket.AF_UNIX:
+            # uvloop's sockets are stand-ins, but they pass this call on.
+            found = sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+            return int(_CREDENTIALS.unpack(found)[0]) or None
+    return None

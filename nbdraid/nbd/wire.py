@@ -73,7 +73,7 @@ STATE_ZERO = 1 << 1
 
 
 class Option(IntEnum):
-    """The specification's NBD_OPT_* numbers."""
+    """The specification's NBD_OPT_* numbers, and two of our own, far above them."""
 
     EXPORT_NAME = 1
     ABORT = 2
@@ -85,18 +85,21 @@ class Option(IntEnum):
     LIST_META_CONTEXT = 9
     SET_META_CONTEXT = 10
     EXTENDED_HEADERS = 11
+    ATTACH = 0x6E720001
+    WATCH = 0x6E720002
 
 
 OPTION_ERROR_BIT = 1 << 31
 
 
 class OptionReply(IntEnum):
-    """The specification's NBD_REP_* numbers."""
+    """The specification's NBD_REP_* numbers, and the reply to our own options."""
 
     ACK = 1
     SERVER = 2
     INFO = 3
     META_CONTEXT = 4
+    JSON = 0x6E720001
     ERR_UNSUP = OPTION_ERROR_BIT + 1
     ERR_POLICY = OPTION_ERROR_BIT + 2
     ERR_INVALID = OPTION_ERROR_BIT + 3

@@ -28,13 +28,13 @@ def control_paths(folder: str) -> list[str]:
     return [os.path.join(folder, CONTROL_NAME), *aside]
 
 
-def runtime_path(targets: Sequence[str]) -> str:
+def runtime_path(targets: Sequence[str], suffix: str = ".sock") -> str:
     """A private path for the control socket of this folder or these members, away from them."""
     for place in _places():
         with suppress(OSError):
             os.mkdir(place, 0o700)
         if _is_ours(place):
-            return os.path.join(place, _runtime_name(targets))
+            return os.path.join(place, _runtime_name(targets, suffix))
     raise OperatorError(
         "there is no private place for the control socket",
         cause=f"{' and '.join(_places())} cannot be made, or can be entered by other users",
@@ -44,9 +44,13 @@ def runtime_path(targets: Sequence[str]) -> str:
 
 def runtime_sockets() -> list[str]:
     """The control sockets in this user's private folders. Some may be stale."""
+    return runtime_files(".sock")
+
+
+def runtime_files(suffix: str) -> list[str]:
     places = filter(_is_ours, _places())
     paths = (os.path.join(place, name) for place in places for name in sorted(os.listdir(place)))
-    return [path for path in paths if path.endswith(".sock")]
+    return [path for path in paths if path.endswith(suffix)]
 
 
 def default_control(folder: str | None, names: Sequence[str], *, read_only: bool) -> "UnixEndpoint":
@@ -93,8 +97,8 @@ def _places() -> list[str]:
     return [f"/tmp/nbdraid-{os.geteuid()}", *([f"{runtime}/nbdraid"] if runtime else [])]
 
 
-def _runtime_name(targets: Sequence[str]) -> str:
-    return hashlib.sha256(os.fsencode("\0".join(sorted(targets)))).hexdigest()[:16] + ".sock"
+def _runtime_name(targets: Sequence[str], suffix: str = ".sock") -> str:
+    return hashlib.sha256(os.fsencode("\0".join(sorted(targets)))).hexdigest()[:16] + suffix
 
 
 def _is_ours(place: str) -> bool:

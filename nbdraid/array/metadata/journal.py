@@ -40,9 +40,9 @@ LOOKS_MAX = 8
 TURNS_PER_LOOK = 2  # of the event loop: enough for a request to be received
 
 
-def new_epoch() -> bytes:
+def new_epoch(start_id: bytes = b"") -> bytes:
     """Random, so that no client can forge a record in the data that it writes."""
-    return os.urandom(16)
+    return start_id + os.urandom(16 - len(start_id))
 
 
 class Journal:

@@ -81,9 +81,15 @@ class ClientHandshake:
                 raise self._give_up("the server does not offer TLS")
             self.phase = Phase.START_TLS
             yield 0
+        return (yield from self._choose_export(flags))
+
+    def _choose_export(self, flags: int) -> _Step[Session]:
         style, context = Style.SIMPLE, None
         if (yield from self._ask(Option.STRUCTURED_REPLY))[-1][0] == OptionReply.ACK:
             style, context = Style.STRUCTURED, (yield from self._select_allocation())
+        return (yield from self._go(flags, style, context))
+
+    def _go(self, flags: int, style: Style, context: int | None) -> _Step[Session]:
         wanted = wire.U16.pack(1) + wire.U16.pack(Info.BLOCK_SIZE)
         *infos, (verdict, text) = yield from self._ask(Option.GO, wire.sized(self._name) + wanted)
         if verdict == OptionReply.ERR_UNSUP:
@@ -105,13 +111,17 @@ class ClientHandshake:
         self._send(option, data)
         replies: _Replies = []
         while len(replies) < _REPLIES_MAX:
-            magic, echoed, kind, length = wire.OPTION_REPLY.unpack((yield wire.OPTION_REPLY.size))
-            if magic != wire.OPTION_REPLY_MAGIC or echoed != option or length > _REPLY_BYTES_MAX:
-                raise ProtocolError(f"the server's reply to {option.name} is malformed")
-            replies.append((kind, (yield length)))
+            kind, data = yield from self._reply_to(option)
+            replies.append((kind, data))
             if kind == OptionReply.ACK or kind & wire.OPTION_ERROR_BIT:
                 return replies
         raise ProtocolError(f"the server's reply to {option.name} does not end")
+
+    def _reply_to(self, option: Option) -> _Step[tuple[int, bytes]]:
+        magic, echoed, kind, length = wire.OPTION_REPLY.unpack((yield wire.OPTION_REPLY.size))
+        if magic != wire.OPTION_REPLY_MAGIC or echoed != option or length > _REPLY_BYTES_MAX:
+            raise ProtocolError(f"the server's reply to {option.name} is malformed")
+        return kind, (yield length)
 
     def _select_allocation(self) -> _Step[int | None]:
         query = wire.sized(self._name) + wire.U32.pack(1) + wire.sized(wire.ALLOCATION_CONTEXT)

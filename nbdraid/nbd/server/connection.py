@@ -66,6 +66,7 @@ class Connection(asyncio.BufferedProtocol):
         on_finished: Callable[["Connection"], None],
     ) -> None:
         self.attached = True  # `on_finished` follows once this is false and no task remains
+        self.has_said_goodbye = False
         self._link = link
         self._peer = peer
         self._export = export
@@ -303,6 +304,7 @@ class Connection(asyncio.BufferedProtocol):
         if request is None or not self._running:
             return False
         if request.command == wire.DISC:
+            self.has_said_goodbye = True
             self._stop_input()
             # A TLS notice follows. Left unread, it would make TCP reset and drop our last replies.
             self._set_reading(True)

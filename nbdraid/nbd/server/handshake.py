@@ -51,6 +51,9 @@ class _Fields:
             raise _Refusal(OptionReply.ERR_TOO_BIG, "a string is longer than 4096 bytes.")
         return text
 
+    def rest(self) -> bytes:
+        return self.take(len(self._data) - self._position)
+
     def finish(self) -> None:
         if self._position != len(self._data):
             raise _Refusal(OptionReply.ERR_INVALID, "the option has too much data.")
@@ -82,6 +85,18 @@ class ServerHandshake:
             Option.LIST_META_CONTEXT: self._meta_context,
             Option.SET_META_CONTEXT: self._meta_context,
         }
+
+    def offer_device_options(self, answer: Callable[[int, bytes], bytes]) -> None:
+        """`answer` takes ATTACH or WATCH and its data. It returns JSON, or raises ValueError."""
+
+        def handle(option: int, fields: _Fields) -> _Replies:
+            try:
+                reply = (OptionReply.JSON, answer(option, fields.rest()))
+            except ValueError as error:
+                raise _Refusal(OptionReply.ERR_INVALID, f"{error}.") from None
+            return [reply, _ACK] if option == Option.ATTACH else [reply]  # WATCH never ends
+
+        self._handlers |= {Option.ATTACH: handle, Option.WATCH: handle}
 
     @property
     def session(self) -> ServerSession:
@@ -138,7 +153,7 @@ class ServerHandshake:
             self._close(f"it sent an option of {length:,} bytes")
             if option == Option.EXPORT_NAME:
                 return b""
-            return _encode(option, [(OptionReply.ERR_TOO_BIG, b"the option is too large.")])
+            return encode_replies(option, [(OptionReply.ERR_TOO_BIG, b"the option is too large.")])
         end = wire.OPTION.size + length
         if len(self.unread) < end:
             return None
@@ -148,9 +163,9 @@ class ServerHandshake:
         if option == Option.EXPORT_NAME:
             return self._export_name(data)
         try:
-            return _encode(option, self._answer(option, data))
+            return encode_replies(option, self._answer(option, data))
         except _Refusal as refusal:
-            return _encode(option, refusal.replies)
+            return encode_replies(option, refusal.replies)
 
     def _answer(self, option: int, data: bytes) -> _Replies:
         if option == Option.ABORT:
@@ -246,7 +261,7 @@ class ServerHandshake:
         return [found, _ACK] if matched else [_ACK]
 
 
-def _encode(option: int, replies: _Replies) -> bytes:
+def encode_replies(option: int, replies: _Replies) -> bytes:
     return b"".join(
         wire.OPTION_REPLY.pack(wire.OPTION_REPLY_MAGIC, option, kind, len(data)) + data
         for kind, data in replies

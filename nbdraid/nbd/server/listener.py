@@ -9,12 +9,16 @@ import logging
 import socket
 import ssl
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
 from nbdraid.nbd.buffers import BufferPool
 from nbdraid.nbd.export import Export
 from nbdraid.nbd.limits import Limits
+from nbdraid.nbd.server.attachments import Attachments
 from nbdraid.nbd.server.budget import Budget
 from nbdraid.nbd.server.connection import PAUSE_SECONDS, Connection
+from nbdraid.nbd.server.devices import Devices
 from nbdraid.nbd.server.handshake import ServerHandshake
 from nbdraid.nbd.server.negotiation import Negotiation
 
@@ -24,15 +28,23 @@ _DEFAULT_LIMITS = Limits()
 _BACKLOG = 256
 _CHECKS_PER_PAUSE = 2
 _SHUTDOWN_HANDSHAKE_SECONDS = 0.5  # time to tell a client that is negotiating why it cannot go on
+_STOP_NOTICE_SECONDS = 1.5  # time for a device to get ready to lose its connection
 
 
 class Server:
     """Accepts clients, and serves one export to all of them."""
 
     def __init__(
-        self, export: Export, *, tls: ssl.SSLContext | None = None, limits: Limits = _DEFAULT_LIMITS
+        self,
+        export: Export,
+        *,
+        tls: ssl.SSLContext | None = None,
+        limits: Limits = _DEFAULT_LIMITS,
+        attachments: Attachments | None = None,
     ) -> None:
         """With `tls`, every client must use it."""
+        self.attachments = attachments or Attachments()
+        self.devices = Devices(export, self.attachments)
         self._export = export
         self._tls = tls
         self._limits = limits
@@ -48,7 +60,8 @@ class Server:
     @property
     def connections(self) -> int:
         """The clients that are connected now, negotiating or not."""
-        return len(self._negotiations) + sum(each.attached for each in self._connections)
+        negotiating = len(self._negotiations) - len(self.devices.watchers)
+        return negotiating + sum(each.attached for each in self._connections)
 
     async def listen(self, sock: socket.socket) -> None:
         """Serve on a bound TCP or Unix socket, which `shutdown` closes. There may be several."""
@@ -68,12 +81,17 @@ class Server:
         self._shutting_down = True
         while self._listeners:
             self._listeners.pop().close()
+        await self._give_notice(min(_STOP_NOTICE_SECONDS, deadline_seconds / 2))
         for negotiation in list(self._negotiations):
             negotiation.handshake.shutting_down = True
             self._expire_after(negotiation, _SHUTDOWN_HANDSHAKE_SECONDS)
         for connection in self._connections:
             connection.finish()
-        await self._wait_until(lambda: not (self._negotiations or self._connections), deadline)
+        try:
+            async with asyncio.timeout_at(deadline):
+                await self._wait_until(lambda: not (self._negotiations or self._connections))
+        except TimeoutError:
+            log.warning("closing %d connections that did not finish in time", self.connections)
         for negotiation in self._negotiations:
             negotiation.link.abort()
         for connection in self._connections:
@@ -81,19 +99,23 @@ class Server:
         await asyncio.sleep(0)  # the aborted links report their end
         return not self._budget.tasks
 
-    async def _wait_until(self, condition: Callable[[], bool], deadline: float) -> None:
-        try:
-            async with asyncio.timeout_at(deadline):
-                while not condition():
-                    self._client_finished.clear()
-                    await self._client_finished.wait()
-        except TimeoutError:
-            log.warning("closing %d connections that did not finish in time", self.connections)
+    async def _give_notice(self, seconds: float) -> None:
+        self.devices.announce_stop()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._wait_until(lambda: not self.devices.watchers)
+
+    async def _wait_until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            self._client_finished.clear()
+            await self._client_finished.wait()
 
     def _negotiation(self) -> Negotiation:
         handshake = ServerHandshake(self._export, self._limits, tls_required=self._tls is not None)
         callbacks = (self._admit, self._promote, self._end_negotiation)
-        return Negotiation(handshake, self._tls, self._limits.stall_seconds, *callbacks)
+        negotiation = Negotiation(handshake, self._tls, self._limits.stall_seconds, *callbacks)
+        handshake.offer_device_options(partial(self.devices.answer, negotiation))
+        return negotiation
 
     def _admit(self, negotiation: Negotiation) -> bool:
         if self._shutting_down:
@@ -109,6 +131,8 @@ class Server:
 
     def _expire_after(self, negotiation: Negotiation, seconds: float) -> None:
         def expire() -> None:
+            if negotiation in self.devices.watchers and not self._shutting_down:
+                return
             log.warning("turned away %s: its handshake took too long", negotiation.peer)
             negotiation.link.abort()
 
@@ -119,16 +143,19 @@ class Server:
     def _end_negotiation(self, negotiation: Negotiation) -> None:
         if negotiation in self._negotiations:
             self._negotiations.pop(negotiation).cancel()
+            self.devices.end_negotiation(negotiation)
             self._client_finished.set()
 
     def _promote(self, negotiation: Negotiation) -> None:
         link, peer, session = negotiation.link, negotiation.peer, negotiation.handshake.session
         security = " over TLS" if self._tls else ""
         log.info("%s connected%s, with %s replies", peer, security, session.style.value)
+        export = self.devices.export_for(negotiation)
         connection = Connection(
-            link, peer, self._export, session, self._budget, self._pool, self._end_connection
+            link, peer, export, session, self._budget, self._pool, self._end_connection
         )
         self._connections.add(connection)
+        self.devices.begin_connection(connection, negotiation, export)
         self._end_negotiation(negotiation)
         if self._next_check is None:
             self._check()
@@ -136,6 +163,7 @@ class Server:
 
     def _end_connection(self, connection: Connection) -> None:
         self._connections.discard(connection)
+        self.devices.end_connection(connection)
         self._client_finished.set()
         if not self._connections and self._next_check is not None:
             self._next_check.cancel()

@@ -6,7 +6,7 @@ import ssl
 from collections.abc import Callable
 from typing import cast
 
-from nbdraid.nbd.link import Link, prepare
+from nbdraid.nbd.link import Link, peer_pid, prepare
 from nbdraid.nbd.phase import Phase
 from nbdraid.nbd.server.handshake import GREETING, ServerHandshake
 from nbdraid.nbd.tls import TlsLink
@@ -21,6 +21,8 @@ class Negotiation(asyncio.BufferedProtocol):
 
     link: Link
     peer: str
+    address: str | None  # over TCP
+    pid: int | None  # over a Unix socket
 
     def __init__(
         self,
@@ -44,7 +46,9 @@ class Negotiation(asyncio.BufferedProtocol):
         self.link = self._transport = cast(asyncio.Transport, transport)
         address = transport.get_extra_info("peername")
         is_tcp = isinstance(address, tuple)
-        self.peer = f"the client at {address[0]} port {address[1]}" if is_tcp else "a local client"
+        self.address = f"{address[0]} port {address[1]}" if is_tcp else None
+        self.peer = f"the client at {self.address}" if is_tcp else "a local client"
+        self.pid = peer_pid(transport.get_extra_info("socket"))
         if self._admit(self):
             prepare(self._transport, self._silence_seconds)
             self.link.write(GREETING)

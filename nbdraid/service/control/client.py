@@ -2,8 +2,10 @@
 
 import json
 import os
+import select
+import signal
 import socket
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from nbdraid.service.sockets import control_paths, runtime_sockets, short_name
 
 _REPLY_BYTES_MAX = 64 << 20
 _SEARCH_SECONDS = 2  # for each server that is asked about a member
+_STOP_SECONDS = 60  # a server ends itself within 10, unless the kernel holds it
 
 
 class NotServedError(OperatorError):
@@ -52,6 +55,32 @@ def call(array: str, method: str, *, timeout_seconds: float | None = None, **par
         effect=details.get("effect", ""),
         action=details.get("action", "check the arguments, and look at the server's log"),
     )
+
+
+def stop_server(array: str) -> bool:
+    """Wait until its process has ended. Returns False if it did not leave the array clean."""
+    from nbdraid.nbd.link import peer_pid
+
+    with _connect(array, _STOP_SECONDS) as sock, ExitStack() as held:
+        process = None  # unless it is in a PID namespace that we cannot see into
+        with suppress(OSError):
+            if pid := peer_pid(sock):
+                held.callback(os.close, process := os.pidfd_open(pid))
+        try:
+            is_clean = bool(call(array, "stop", timeout_seconds=_STOP_SECONDS)["clean"])
+        except OperatorError as error:
+            if process is None:
+                raise
+            # Either it is of a release that has no such method, or it ended without an answer.
+            if is_clean := error.summary.startswith("unknown method"):
+                signal.pidfd_send_signal(process, signal.SIGTERM)
+        if process is not None and not select.select([process], [], [], _STOP_SECONDS)[0]:
+            raise OperatorError(
+                f"the server of {array} has not ended",
+                cause=f"process {pid} is suspended, or waits in the kernel for a member",
+                action="look at the server's log, and at dmesg",
+            )
+        return is_clean
 
 
 def _connect(array: str, timeout_seconds: float | None) -> socket.socket:

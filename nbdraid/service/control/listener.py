@@ -18,6 +18,7 @@ log = structlog.get_logger()
 
 CONNECTIONS_MAX = 128
 _READ_BYTES = 4096
+_LAST_ANSWER_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Method:
 
     run: Callable[..., Awaitable[object]]
     params: Mapping[str, rpc.Param] = field(default_factory=dict)
+    outlasts_drain: bool = False  # it is answered only as the server ends
 
 
 class ControlServer:
@@ -36,6 +38,7 @@ class ControlServer:
         self._listeners: list[asyncio.Server] = []
         self._clients: dict[asyncio.StreamWriter, None] = {}  # the longest silent first
         self._calls: set[asyncio.Future[object]] = set()
+        self._last_callers: set[asyncio.Task[object]] = set()
         self._is_stopping = False
 
     async def listen(self, sock: socket.socket) -> None:
@@ -49,6 +52,11 @@ class ControlServer:
             await asyncio.wait(self._calls, timeout=timeout_seconds)
         for call in self._calls:
             call.cancel()
+
+    async def answer_last_calls(self) -> None:
+        """Give those that outlast the drain a moment to be answered, and to hang up."""
+        if self._last_callers:
+            await asyncio.wait(self._last_callers, timeout=_LAST_ANSWER_SECONDS)
 
     def close(self) -> None:
         for listener in self._listeners:
@@ -101,6 +109,9 @@ class ControlServer:
         if isinstance(arguments, rpc.Failure):
             return arguments
         try:
+            if method.outlasts_drain and (caller := asyncio.current_task()):
+                self._last_callers.add(caller)
+                return await method.run(**arguments)
             if self._is_stopping:
                 cause, action = "it was told to stop", "try again once it has been restarted"
                 raise OperatorError("the server is shutting down", cause=cause, action=action)

@@ -18,10 +18,12 @@ from nbdraid.array.assembly.assemble import probe_all
 from nbdraid.array.ownership.owner import Owner
 from nbdraid.errors import OperatorError
 from nbdraid.nbd import Server
+from nbdraid.service import registry
 from nbdraid.service.control.listener import ControlServer
 from nbdraid.service.control.operations import Operations
 from nbdraid.service.daemon import host
 from nbdraid.service.daemon.endpoints import Endpoints
+from nbdraid.service.daemon.process import Process
 from nbdraid.service.daemon.settings import Settings
 from nbdraid.service.daemon.shutdown import shut_down, stop_on_signals
 from nbdraid.service.members import sources
@@ -56,7 +58,9 @@ async def _run(settings: Settings, announce: Announce, flusher_refusal: str | No
         array, overlay = await _open_export(settings, folder, owner)
         reconnector = Reconnector(array, owner, settings.access)
         server = Server(overlay or array, tls=endpoints.tls)
-        control = ControlServer(Operations(array, folder, settings.access, reconnector).methods())
+        operations = Operations(array, folder, settings.access, reconnector)
+        process = Process(operations.status, server, endpoints, folder)
+        control = ControlServer(operations.methods() | process.methods())
         if flusher_refusal and (overlay or not array.read_only):  # a reader has no dirty pages
             warning = host.warn_once_attached(
                 flusher_refusal, lambda: array.size_bytes, lambda: server.connections > 0
@@ -65,6 +69,7 @@ async def _run(settings: Settings, announce: Announce, flusher_refusal: str | No
         try:
             if not stop.is_set():
                 await _listen(endpoints, array, server, control)
+                undo.enter_context(registry.listed(process.control))
                 announce(array, endpoints)
                 await _serve(array, settings, stop)
         finally:
@@ -73,9 +78,11 @@ async def _run(settings: Settings, announce: Announce, flusher_refusal: str | No
             is_clean = await shut_down(array, server, control)
             for endpoint in endpoints.controls:
                 endpoint.close()
-            control.close()
             if overlay:
                 await overlay.close()
+            process.ended_clean.set_result(is_clean)
+            await control.answer_last_calls()
+            control.close()
     log.info("stopped", clean=is_clean)
     return is_clean
 
