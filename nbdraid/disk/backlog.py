@@ -76,6 +76,11 @@ class Backlog:
         )
         self._is_overcounted |= any(extent in many for extent in few)
 
+    def note_progress(self) -> None:
+        """The disk has done part of a flush. Peers' flushes may be waiting behind that one."""
+        for backlog in {self, *self.peers}:
+            backlog.progress += backlog._is_flushing
+
     def has_room(self) -> bool:
         """Whether a writer may go on. At a limit, this starts a flush."""
         tally = self.tally
@@ -123,6 +128,7 @@ class Backlog:
             self._shared_seconds = now - started_at if self.dirty else 0.0
             settle(waiters, error)
             if self._flush_waiters:
+                self.progress += 1  # they had to wait for this one
                 self._flush_batch()
             writers, self._room_waiters = self._room_waiters, []
             for go_on in writers:

@@ -63,6 +63,10 @@ class Disk(ABC):
         """Whether `reserve` would have nothing to do. It makes no call that can block."""
         return False
 
+    def flush_progress(self) -> int:
+        """A count that grows while a long flush is getting on, asked for or not."""
+        return 0
+
     async def confirm_quick_zeroing(self, offset: int, length: int) -> bool:
         """Whether `zeroes_quickly` holds in fact. A trial in this range changes no byte."""
         return self.zeroes_quickly

@@ -46,6 +46,7 @@ class Engine:
         self.table = table
         self.hooks = hooks or WriteHooks()
         self.read_only = read_only
+        self.frozen_because = ""  # see `freeze`
         self.locks = StripeLocks()
         self.routes = Routes(table)
         self.executor = Executor(table, self.hooks)
@@ -119,6 +120,12 @@ class Engine:
         await self.until_on_record()
         if owes:
             raise no_room()
+
+    def freeze(self, cause: str) -> None:
+        """Serve only reads from now on. The state never goes on record again, so writes, flushes
+        and background work fail with EIO, and the members stay as they are."""
+        self.frozen_because = cause
+        self.table.changed()
 
     def lock(self, operation: Operation, start: int, end: int) -> StripeLock:
         return self.locks.hold(start, end, exclusive=is_exclusive(operation))
@@ -283,6 +290,8 @@ class Engine:
     async def _update_superblocks(self) -> OSError | None:
         table = self.table
         while not table.is_on_record:
+            if self.frozen_because:
+                return OSError(errno.EIO, self.frozen_because)
             stops_reads = table.lost_slots != self._recorded_lost_slots
             async with self.locks.hold(0, self.layout.stripes, exclusive=stops_reads):
                 changes, lost_slots = table.changes, table.lost_slots

@@ -23,7 +23,7 @@ QUICK_SECONDS, SLOW_SECONDS = 0.25, 0.5  # the window grows below one, and shrin
 TICKS_PER_TIMEOUT = 10
 # Once an operation is this old, no data is sent past it, so that newer ones cannot starve it.
 OVERTAKING_TICKS = 2
-# A flush shows no progress of its own. Changes that complete beside it vouch for it this long.
+# A flush may show no progress of its own. Changes that complete beside it vouch for it this long.
 FLUSH_TICKS_MAX = 5 * TICKS_PER_TIMEOUT
 
 
@@ -32,14 +32,15 @@ class Doing(StrEnum):
 
     READ = "read"
     SEARCH = "search for holes"
+    LOOK = "check of its image"
     RESERVE = "reserve"
     WRITE = "write"
     METADATA_WRITE = "metadata write"
     FLUSH = "flush"
 
 
-READING = frozenset({Doing.READ, Doing.SEARCH})
-_URGENT = frozenset({Doing.METADATA_WRITE, Doing.FLUSH})
+READING = frozenset({Doing.READ, Doing.SEARCH, Doing.LOOK})
+_URGENT = frozenset({Doing.METADATA_WRITE, Doing.FLUSH, Doing.LOOK})
 
 # Hears how an operation ended, in the array's terms: None, or an OSError.
 Finished = Callable[[OSError | None], None]
@@ -79,7 +80,7 @@ class IoQueue:
         self._running: dict[_Operation, None] = {}  # oldest first
         self._running_bytes = 0
         self._waiting: deque[_Operation] = deque()
-        self._ticks = 0
+        self._ticks = self._flush_progress = 0
         self._was_used = False  # since the last tick
         self._is_held_back = False  # behind an old operation
         self._is_starting = False
@@ -112,8 +113,11 @@ class IoQueue:
         for operation in operations:
             operation.finished(OSError(*refusal.args))
 
-    def tick(self) -> None:
+    def tick(self, flush_progress: int = 0) -> None:
+        """Any operation may be waiting behind a flush, so the disk's count of its steps counts."""
         self._ticks += 1
+        if flush_progress != self._flush_progress:
+            self._flush_progress, self.silent_ticks = flush_progress, 0
         if self._running:
             self.silent_ticks += 1
             self._review_oldest()

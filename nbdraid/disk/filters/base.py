@@ -77,6 +77,9 @@ class Filter(Disk):
     def flush(self) -> Awaitable[None]:
         return self.inner.flush()
 
+    def flush_progress(self) -> int:
+        return self.inner.flush_progress()
+
     def data_ranges(self, offset: int, length: int) -> Awaitable[list[Range]]:
         return self.inner.data_ranges(offset, length)
 

@@ -153,6 +153,9 @@ class DirectDisk(Disk):
             return failed(error)
         return self.cached.flush()
 
+    def flush_progress(self) -> int:
+        return self.cached.flush_progress()
+
     def data_ranges(self, offset: int, length: int) -> Awaitable[list[Range]]:
         if error := self._refusal(offset, length):
             return failed(error)

@@ -256,6 +256,9 @@ class FileDisk(Disk):
             return failed(error)
         return completed(None) if self.read_only else self.backlog.flush()
 
+    def flush_progress(self) -> int:
+        return self.backlog.progress
+
     def data_ranges(self, offset: int, length: int) -> Awaitable[list[Range]]:
         if error := self.refusal(offset, length):
             return failed(error)

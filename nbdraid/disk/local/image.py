@@ -9,6 +9,7 @@ import ctypes
 import errno
 import mmap
 import os
+import re
 import sys
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -17,7 +18,8 @@ from functools import cache
 from nbdraid.disk.local.inotify import Inotify
 
 _UNLINKED = " (deleted)"  # ends the name in /proc
-_HIDDEN = (".nfs", ".fuse_hidden")  # NFS and FUSE rename an open file instead of deleting it
+# NFS and FUSE rename an open file instead of deleting it.
+_HIDDEN = re.compile(r"\.(nfs|fuse_hidden)[0-9a-f]{16,}")
 _PRESENT_OR_SWAPPED, _FILE_PAGE = 3 << 62, 1 << 61  # in an entry of /proc/self/pagemap
 
 Submit = Callable[[Callable[[], None]], Awaitable[None]]
@@ -67,13 +69,12 @@ class Image:
         name = self.path
         with suppress(OSError):
             name = os.readlink(link)
-        is_hidden = os.path.basename(name).startswith(_HIDDEN)
+        is_hidden = bool(_HIDDEN.fullmatch(os.path.basename(name)))
+        is_unlinked = name.endswith(_UNLINKED) and not _leads_to(name, status)
         if not is_hidden:
-            self.path = name.removesuffix(_UNLINKED)
-        if is_hidden or not status.st_nlink or name.endswith(_UNLINKED):
-            self.is_path_taken = False
-            with suppress(OSError):
-                self.is_path_taken = not os.path.samestat(status, os.stat(self.path))
+            self.path = name.removesuffix(_UNLINKED) if is_unlinked else name
+        if is_hidden or is_unlinked or not status.st_nlink:
+            self.is_path_taken = _leads_to(self.path, status) is False
             # While it has another name, it has only been renamed, unless a file took its place.
             self.is_deleted = is_hidden or not status.st_nlink or self.is_path_taken
 
@@ -85,6 +86,14 @@ class Image:
         address = ctypes.addressof(ctypes.c_char.from_buffer(seal))
         if _is_private(address):
             self._seal_address = address
+
+
+def _leads_to(path: str, status: os.stat_result) -> bool | None:
+    """Whether the path names that file, or None if it names nothing."""
+    try:
+        return os.path.samestat(status, os.stat(path))
+    except OSError:
+        return None
 
 
 @cache

@@ -173,6 +173,8 @@ class Medium:
         return ranges
 
     def close(self) -> None:
+        if self._write_back_errno or self._sync_failure:
+            self._forget_cache()
         try:
             if self._watch_fd >= 0:
                 os.close(self._watch_fd)
@@ -204,12 +206,18 @@ class Medium:
             raise self._shrunk_error()
         if self._watch_fd >= 0:
             with self._watch_lock:
-                self._write_back_errno = self._write_back_errno or write_back.take_error(
-                    self._watch_fd
-                )
-            if code := self._write_back_errno:
+                known = self._write_back_errno
+                self._write_back_errno = code = known or write_back.take_error(self._watch_fd)
+            if code and not known:
+                self._forget_cache()
+            if code:
                 cause = f"the host's cache could not write to it ({os.strerror(code)})"
                 raise OSError(errno.ENODEV, cause)
+
+    def _forget_cache(self) -> None:
+        """Pages that were not written count as clean. A restart must not take them for the disk."""
+        with suppress(OSError):
+            os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_DONTNEED)
 
     def _read_cached(self, offset: int, length: int) -> bytes:
         data = os.pread(self.fd, length, offset)
@@ -265,6 +273,7 @@ class Medium:
             call()
         except OSError as error:
             self._sync_failure = error
+            self._forget_cache()
         finally:
             with self._sync_ended:
                 self._syncs_running.remove(ticket)

@@ -10,7 +10,7 @@ from nbdraid.disk.local.medium import Medium
 from nbdraid.disk.local.workers import Workers
 
 _PAGES_PER_SEEK = 16  # work is counted in seeks, and this much data counts as one
-_STEP_SEEKS_FIRST, _STEP_SEEKS_MAX = 64, 2048
+_STEP_SEEKS_FIRST, _STEP_SEEKS_MAX = 64, 512  # a disk can turn slow in the middle of a flush
 _STEP_SECONDS = 0.15
 
 _by_filesystem: WeakKeyDictionary[asyncio.AbstractEventLoop, dict[int, WeakSet[Backlog]]]
@@ -52,7 +52,7 @@ class SteppedFlush:
     def _next(self, error: BaseException | None) -> None:
         if error is not None:
             return self._ended(error)
-        self._backlog.progress += 1
+        self._backlog.note_progress()
         growth = _STEP_SECONDS / max(monotonic() - self._started_at, _STEP_SECONDS / 4)
         self._step_seeks = min(self._step_seeks * growth, _STEP_SEEKS_MAX)
         return self.step()

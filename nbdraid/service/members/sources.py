@@ -18,6 +18,7 @@ from nbdraid.array.scan.probe import ProbeResult
 from nbdraid.array.scan.select import UNCHANGED
 from nbdraid.disk.base import Disk
 from nbdraid.disk.filters.readahead import ReadAhead
+from nbdraid.disk.filters.throttle import Throttle
 from nbdraid.disk.local.cache_mode import CacheMode
 from nbdraid.disk.local.file import file_identity, open_file
 from nbdraid.disk.local.workers import on_own_thread
@@ -87,7 +88,7 @@ async def open_member(member: str, access: MemberAccess) -> Disk:
             )
         )
     try:
-        disk = await open_remote(
+        disk: Disk = await open_remote(
             name,
             read_only=access.read_only,
             force=access.force,
@@ -98,6 +99,8 @@ async def open_member(member: str, access: MemberAccess) -> Disk:
             raise
         cause = f"cannot connect: {error.cause}"
         return UnreachableDisk(name, cause if error.__cause__ else f"{error.cause}; {error.action}")
+    if not access.read_only:
+        disk = Throttle(disk, access.timeout_seconds)
     return ReadAhead(disk) if access.read_ahead else disk
 
 
