@@ -10,6 +10,7 @@ import structlog
 
 from nbdraid.array.io import holes
 from nbdraid.array.io.engine import Engine
+from nbdraid.array.io.image_watch import ImageWatch
 from nbdraid.array.io.runner import Runner
 from nbdraid.array.membership import Membership, refusal
 from nbdraid.array.metadata.writer import MetadataWriter
@@ -48,7 +49,7 @@ class Array:
         # Bound directly, to spare every request a call.
         self.try_read, self.try_write = runner.try_read, runner.try_write
         self.submit_read, self.submit_write = runner.submit_read, runner.submit_write
-        self.flush = engine.flush
+        self._images = ImageWatch(engine)
         self.ownership: Ownership | None = None
         # What is known of incomplete images. It is shown until the member table changes.
         self.status_overrides: dict[str, object] = {}
@@ -74,6 +75,7 @@ class Array:
         self._watchdog = Watchdog(
             self.table.all_members, member_timeout_seconds, self.table.can_spare
         )
+        self._images.start()
         self.scheduler.rate_limit_bytes = rate_limit_bytes
         replacement_notes = self.members.replacement_notes
         self.scheduler.start(replacement_notes.resume if replacement_notes else None)
@@ -85,6 +87,12 @@ class Array:
 
     async def write(self, offset: int, data: Buffer) -> None:
         await awaited(partial(self.submit_write, offset, data))
+
+    async def flush(self) -> None:
+        await self.engine.flush()
+        if not self.read_only:
+            await self._images.check()  # a deleted image flushes as well as any
+            await self.engine.until_on_record()
 
     async def zero(
         self, offset: int, length: int, *, allocate: bool = False, fast: bool = False
@@ -129,6 +137,7 @@ class Array:
         ownership = self.ownership.status() if self.ownership else {}
         return report(self.table, self.identity) | {
             **({} if self.table.changes else self.status_overrides),
+            **self._images.status(),
             **ownership,
             "task": task and task.progress(),
             "scrub": scrub and asdict(scrub),
@@ -170,6 +179,7 @@ class Array:
             await self._sweeper
 
     async def _close_members(self, *, release: bool = False) -> None:
+        self._images.stop()
         if self.ownership:
             await self.ownership.end(release=release)
         if self._watchdog:

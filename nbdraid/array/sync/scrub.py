@@ -2,6 +2,9 @@
 
 A wrong cell is located by leaving cells out until the rest agree. That needs two redundant cells
 for each wrong one; with fewer, several choices fit and none can be preferred.
+
+A scrub reads the media, while clients may be reading a cache. So a repair first makes the media
+match the cache. Otherwise it could fit the parity to bytes that the next write would not use.
 """
 
 import asyncio
@@ -14,7 +17,7 @@ import structlog
 from nbdraid.array.io.engine import PAGE_BYTES, Engine
 from nbdraid.array.io.executor import SECTOR_BYTES, Execution
 from nbdraid.array.state.jobs import Job, array_ranges, whole_stripe
-from nbdraid.array.state.write_hooks import Retry
+from nbdraid.array.state.write_hooks import Change, Retry
 from nbdraid.array.sync.task import SyncTask
 from nbdraid.parity import is_zero
 from nbdraid.plan.rules import Operation
@@ -95,10 +98,38 @@ class Scrub(SyncTask):
             for run in await self._check_closely(batch):
                 if not _agrees(run):
                     verdicts.add("mismatches")
-                    for job, suspects in await self._diagnose(run):
-                        await self._settle_mismatch(job, suspects, verdicts)
+                    await self._settle(run, verdicts)
                 elif self._unusable(run.job):
                     await self._rewrite_unreadable(run.job, verdicts)
+
+    async def _settle(self, run: Execution, verdicts: set[str]) -> None:
+        runs = [run]
+        if self.result.repair and await self._rewrite_from_cache(run):
+            runs = await self._check_closely([run.job.part(run.job.start, run.job.end)])
+            if all(map(_agrees, runs)):
+                verdicts.add("repaired")
+        for each in runs:
+            for job, suspects in [] if _agrees(each) else await self._diagnose(each):
+                await self._settle_mismatch(job, suspects, verdicts)
+
+    async def _rewrite_from_cache(self, run: Execution) -> bool:
+        """Write what a cache holds over the sectors that differ. Returns whether any did."""
+        job, changes = run.job, []
+        origin, length = job.base + job.start, job.end - job.start
+        for slot, offset, register, cell in run.route.reads:
+            member, stored = self.engine.table.slots[slot], bytes(run.registers[register])
+            cached = await member.read(origin + offset, length)
+            if isinstance(cached, OSError) or (cached := bytes(cached)) == stored:
+                continue
+            sectors = (slice(at, at + SECTOR_BYTES) for at in range(0, length, SECTOR_BYTES))
+            wrong = [rows for rows in sectors if cached[rows] != stored[rows]]
+            start, end = wrong[0].start, min(wrong[-1].stop, length)
+            self._note(job.part(job.start + start, job.start + end), frozenset({cell}), "mismatch")
+            data = memoryview(cached)[start:end]
+            changes.append(Change(member, origin + offset + start, end - start, [data]))
+        if changes:
+            await self.engine.executor.commit(changes, is_repair=True)
+        return bool(changes)
 
     async def _check_closely(self, jobs: list[Job]) -> list[Execution]:
         """Leave a cell out only where it is unreadable, so that its other rows are checked too."""
@@ -144,7 +175,7 @@ class Scrub(SyncTask):
         rows = range(job.start, job.end, SECTOR_BYTES)
         sectors = [job.part(row, min(row + SECTOR_BYTES, job.end)) for row in rows]
         pieces: list[Job] = []
-        runs = await self.engine.executor.prepare(sectors, self.engine.routes.check)
+        runs = await self.engine.executor.prepare(sectors, self.engine.routes.check, uncached=True)
         for piece in sorted((run.job for run in runs), key=lambda piece: piece.start):
             piece.targets, piece.erased = self._unusable(piece), frozenset()
             if pieces and (pieces[-1].end, pieces[-1].targets) == (piece.start, piece.targets):

@@ -18,6 +18,7 @@ from nbdraid.array.io.programs import COMPUTE, READ, WRITE, Extent, Step
 from nbdraid.array.io.shapes import Shape
 from nbdraid.array.state.transitions import State
 from nbdraid.array.sync import task
+from nbdraid.disk.backlog import EXTENT_BYTES, PAGES_LIMIT, RUNS_LIMIT, Backlog
 from nbdraid.disk.local.file import create_image, open_file
 from nbdraid.disk.local.pace import Pace
 from tests.support.arrays import CHUNK, GEOMETRIES, REDUNDANT, Rig, geometry_id, random_spans
@@ -160,6 +161,36 @@ async def test_each_guard_keeps_the_runner_off_the_file(on_files, access, condit
     assert not attempt(0, buffer)
 
 
+@pytest.mark.parametrize("limit", [RUNS_LIMIT, PAGES_LIMIT])
+async def test_a_full_backlog_keeps_the_runner_off_the_file(on_files, limit):
+    rig = await on_files()
+    await rig.array.flush()
+    tally, buffer = rig.table.slots[0].disk.backlog.tally, memoryview(rig.model)[:512]
+    tally[limit] = 1
+    with only_in_c():
+        assert rig.array.try_write(0, buffer)
+        with pytest.raises(AttributeError, match="bind"):
+            rig.array.try_write(0, buffer)
+
+
+async def test_it_counts_dirty_pages_as_the_backlog_does(tmp_path):
+    create_image(tmp_path / "a", size_bytes := 64 * EXTENT_BYTES)
+    counted, reference, chance = Backlog(None), Backlog(None), random.Random(3)
+    counted.tally[RUNS_LIMIT] = counted.tally[PAGES_LIMIT] = size_bytes
+    with open(tmp_path / "a", "r+b") as file:
+        for _ in range(300):
+            length = chance.choice([1, 4096, 4097, 8192, 8192, 8192, EXTENT_BYTES + 1])
+            near_an_edge = chance.randrange(1, 62) * EXTENT_BYTES + chance.randint(-3, 3) * 4096
+            offset = near_an_edge + chance.choice([0, 0, 4095])
+            step = Step(WRITE, (Extent(False, 0, length),), file.fileno(), size_bytes=size_bytes)
+            steps = (step._replace(dirty=counted.dirty, tally=counted.tally),)
+            native = NativeProgram(parity.KERNEL, bytearray(length), 0, 16, 1e9, (), steps)
+            assert native.run(offset, b"") == []
+            reference.note_write(offset, length)
+            assert counted.dirty == reference.dirty
+            assert counted.tally[:RUNS_LIMIT] == reference.tally[:RUNS_LIMIT]
+
+
 async def test_no_guard_goes_untested(on_files):
     handle = (await on_files()).table.slots[0].disk.file_handle()
     assert len(handle.read_guards) + len(handle.write_guards) == len(GUARDS)
@@ -263,6 +294,8 @@ def test_a_write_that_is_cut_short_is_reported(tmp_path):
         [Step(READ, (Extent(False, 64, 1),))],
         [Step(READ, (Extent(False, -1, 1),))],
         [Step(READ, ())],
+        [Step(WRITE, (Extent(False, 0, 1),), dirty={}, tally=bytearray(31))],
+        [Step(WRITE, (Extent(False, 0, 1),), dirty=[], tally=bytearray(32))],
         [Step(READ, (Extent(False, 0, 1),) * 513)],
         [Step(WRITE, (Extent(False, 0, 1),)), Step(READ, (Extent(False, 0, 1),))],
         [Step(COMPUTE, (Extent(False, 0, 8), Extent(True, 0, 4)), outputs=1, coefficients=b"\1")],
