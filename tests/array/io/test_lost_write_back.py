@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 from nbdraid.array.io import runner
-from nbdraid.array.io.shapes import Shape
 from nbdraid.array.state.transitions import State
 from nbdraid.array.sync import task
 from nbdraid.array.sync.rebuild import Rebuild
@@ -116,7 +115,7 @@ async def test_the_c_runner_notices_it(start, monkeypatch, writing, filesystem):
     assert attempt(0, memoryview(rig.model[:length]))
     await lose_a_write(rig, sick, member)
     with monkeypatch.context() as patch:
-        patch.delattr(Shape, "bind")  # so that Python cannot be what declines
+        patch.delattr(runner, "InlineRun")  # so that Python cannot be what declines
         assert not attempt(0, memoryview(bytearray(length)))
     await rig.check()  # the kernel tells each descriptor only once
     assert member.state is State.FAILED

@@ -15,7 +15,6 @@ from nbdraid import parity
 from nbdraid.array.io import programs, runner
 from nbdraid.array.io._runner import NativeProgram
 from nbdraid.array.io.programs import COMPUTE, READ, WRITE, Extent, Step
-from nbdraid.array.io.shapes import Shape
 from nbdraid.array.state.transitions import State
 from nbdraid.array.sync import task
 from nbdraid.disk.backlog import EXTENT_BYTES, PAGES_LIMIT, RUNS_LIMIT, Backlog
@@ -56,7 +55,7 @@ async def on_files(tmp_path, stalls, monkeypatch):
 @contextmanager
 def only_in_c():
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr(Shape, "bind")
+        patch.delattr(runner, "InlineRun")
         yield
 
 
@@ -156,7 +155,7 @@ async def test_each_guard_keeps_the_runner_off_the_file(on_files, access, condit
     with only_in_c():
         assert attempt(0, buffer)
         GUARDS[access, condition](rig.table.slots[0].disk)
-        with pytest.raises(AttributeError, match="bind"):  # it fell back on the Python loop
+        with pytest.raises(NameError, match="InlineRun"):  # it fell back on the Python loop
             attempt(0, buffer)
     assert not attempt(0, buffer)
 
@@ -169,7 +168,7 @@ async def test_a_full_backlog_keeps_the_runner_off_the_file(on_files, limit):
     tally[limit] = 1
     with only_in_c():
         assert rig.array.try_write(0, buffer)
-        with pytest.raises(AttributeError, match="bind"):
+        with pytest.raises(NameError, match="InlineRun"):
             rig.array.try_write(0, buffer)
 
 
@@ -221,7 +220,7 @@ async def test_a_slow_member_is_noticed_and_left_to_its_workers(on_files, stalls
 async def test_a_hole_is_reserved_again_before_it_is_written(on_files):
     rig = await on_files()
     await rig.array.zero(0, len(rig.model))
-    with only_in_c(), pytest.raises(AttributeError, match="bind"):
+    with only_in_c(), pytest.raises(NameError, match="InlineRun"):
         rig.array.try_write(0, memoryview(rig.model))
     await rig.write(0, len(rig.model))
     await rig.check()
