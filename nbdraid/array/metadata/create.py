@@ -11,7 +11,7 @@ from nbdraid.array.metadata.wipe import Overwriting, wipe_metadata
 from nbdraid.array.scan.probe import contents_of
 from nbdraid.disk.base import Disk
 from nbdraid.errors import OperatorError
-from nbdraid.layout import Layout, build_layout, md_layout, md_level, member_bytes_for
+from nbdraid.layout import Layout, build_layout, md_layout, md_level, member_bytes_for, survives
 from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.bitmap import BITMAP_HEADER_BYTES, BitmapHeader, encode_bitmap_header
 from nbdraid.ondisk.control import (
@@ -52,6 +52,7 @@ class Spec:
     consistency: str = "bitmap"
     name: str = "nbdraid"
     write_mostly: Collection[int] = ()  # slots; spares are counted on from the last
+    missing: Collection[int] = ()  # slots that start with no disk
 
     def __post_init__(self) -> None:
         if self.level not in MEMBERS_MIN:
@@ -74,7 +75,15 @@ class Spec:
             raise _impossible("md has room for a name of 32 bytes", "name")
         if self.write_mostly and self.level not in MIRROR_LEVELS:
             raise _impossible("only RAID 1 and 10 can have write-mostly members", "level")
-        self.build(self.member_bytes(1))
+        layout = self.build(self.member_bytes(1))
+        if any(slot >= self.members for slot in self.missing):
+            raise _impossible("a spare cannot be missing", "spares")
+        if self.missing and not survives(layout, frozenset(self.missing)):
+            raise _impossible("it would not survive without its missing members", "members")
+
+    @property
+    def present(self) -> list[int]:
+        return [slot for slot in range(self.members) if slot not in self.missing]
 
     @property
     def stored_chunk_bytes(self) -> int:
@@ -128,23 +137,25 @@ async def create(
     before_overwriting: Overwriting | None = None,
     before_writing: Callable[[Sequence[Disk]], Awaitable[None]] | None = None,
 ) -> Layout:
-    """Disks beyond `spec.members` become spares. Without a size, the smallest disk sets it.
+    """Disks beyond `spec.present` become spares. Without a size, the smallest disk sets it.
 
     `before_overwriting` is told of each disk that `force` will overwrite, and what it holds.
     `before_writing` runs once nothing else stands in the way.
     """
-    assert len(disks) >= spec.members
+    assert len(disks) >= len(spec.present)
     if spec.level == "0" and len(disks) > spec.members:
         raise _impossible("RAID 0 has no redundancy to rebuild a spare from", "spares to 0")
     member_bytes, data_offset = _fit(disks, spec, size_bytes, leave_slack)
     layout = spec.build(member_bytes)
+    if spec.missing and layout.data_units > 1:
+        await _refuse_unsynced_parity(disks, spec, layout, (data_offset, member_bytes))
     occupied = [(disk, found) for disk in disks if (found := await contents_of(disk))]
     if occupied and not force:
         raise OperatorError(
             "refusing to create an array over existing data",
             cause="; ".join(f"{disk.name} holds {found}" for disk, found in occupied),
             effect="nothing was written",
-            action="to open an existing array, run: nbdraid serve. To overwrite, add --force",
+            action="to open an existing array, run: nbdraid serve ARRAY. To overwrite, add --force",
         )
     if before_overwriting:
         for disk, found in occupied:
@@ -161,6 +172,30 @@ async def create(
             action="check the members and the free space, then create it again with --force",
         ) from None
     return layout
+
+
+async def _is_in_step(
+    disks: Sequence[Disk], spec: Spec, layout: Layout, area: tuple[int, int]
+) -> bool:
+    """Whether the members agree with no resync: they are blank, or none of them is redundant."""
+    members = disks[: len(spec.present)]
+    if spec.missing and len(members) == layout.data_units:
+        return True
+    return not any([await disk.data_ranges(*area) for disk in members])
+
+
+async def _refuse_unsynced_parity(
+    disks: Sequence[Disk], spec: Spec, layout: Layout, area: tuple[int, int]
+) -> None:
+    """Such an array would be born dirty and degraded, and would not start."""
+    if not await _is_in_step(disks, spec, layout, area):
+        more = len(spec.present) - layout.data_units
+        raise OperatorError(
+            "cannot make such an array",
+            cause="its parity would need a resync, which cannot run while a member is missing",
+            effect="nothing was written",
+            action=f"write missing for {more} more of the members, and add them once it is served",
+        )
 
 
 def _fit(
@@ -194,9 +229,7 @@ async def _write_members(
 ) -> None:
     for disk in disks:
         await wipe_metadata(disk, data_offset)
-    is_blank = not any(
-        [await d.data_ranges(data_offset, member_bytes) for d in disks[: spec.members]]
-    )
+    is_blank = await _is_in_step(disks, spec, layout, (data_offset, member_bytes))
     template = _superblock(spec, member_bytes, data_offset, len(disks), is_blank)
     control = Control(
         array_uuid=template.array_uuid,
@@ -211,8 +244,9 @@ async def _write_members(
         if template.features & md.FEATURE_BITMAP:
             await disk.write(BITMAP_OFFSET, [_bitmap(layout, template, is_blank)])
         await disk.flush()
+    places = [place for place in range(len(disks) + len(spec.missing)) if place not in spec.missing]
     for number, disk in enumerate(disks):
-        flags = md.DEVICE_WRITE_MOSTLY if number in spec.write_mostly else 0
+        flags = md.DEVICE_WRITE_MOSTLY if places[number] in spec.write_mostly else 0
         superblock = replace(
             template, dev_number=number, device_uuid=os.urandom(16), device_flags=flags
         )
@@ -247,7 +281,7 @@ def _superblock(
         device_uuid=bytes(16),
         events=1,
         resync_offset_bytes=None if is_blank or not is_redundant else 0,
-        roles=(*range(spec.members), *[md.ROLE_SPARE] * (disks - spec.members)),
+        roles=(*spec.present, *[md.ROLE_SPARE] * (disks - len(spec.present))),
     )
 
 

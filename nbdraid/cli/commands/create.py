@@ -1,5 +1,6 @@
 """`nbdraid create`, and the options that `serve --create` shares with it."""
 
+import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
@@ -47,6 +48,7 @@ class CreateOptions:
     preallocate: bool
     name: str
     write_mostly: tuple[int, ...] = ()
+    missing: tuple[int, ...] = ()
 
     def request(
         self,
@@ -85,7 +87,14 @@ class CreateOptions:
                 cause, f"mdadm counts a chunk in KiB; for that, use --chunk {self.chunk}K"
             )
         spec = Spec(
-            level, members, chunk_bytes, self.layout, self.consistency, self.name, self.write_mostly
+            level,
+            members,
+            chunk_bytes,
+            self.layout,
+            self.consistency,
+            self.name,
+            self.write_mostly,
+            self.missing,
         )
         if (last := max(self.write_mostly, default=0)) >= members + self.spares:
             raise _unusable(f"it has no slot {last}", "count the slots of --write-mostly from 0")
@@ -152,18 +161,50 @@ def create(
 
     targets, slots = _with_write_mostly(targets, write_mostly or [])
     create_options = CreateOptions(
-        level, members, size, chunk, layout, spares, consistency, preallocate, name, slots
+        level,
+        members,
+        size,
+        chunk,
+        layout,
+        spares,
+        consistency,
+        preallocate,
+        name,
+        slots,
+        missing_slots(targets),
     )
     folder, readings = folder_of(targets), Readings()
     request = create_options.request(
         None if folder else len(targets), readings, force=force, backup_folder=backup_dir
     )
     readings.show_warnings()
+    targets = without_missing(targets)
     if folder:
         created = run_offline(create_in_folder(folder, request, warn))
     else:
         created = run_offline(create_on_members(targets, request, warn))
     say(*_summary(created, request), f"Serve it with: nbdraid serve {quoted(*targets)}")
+
+
+def missing_slots(targets: list[str]) -> tuple[int, ...]:
+    """Where mdadm's word `missing` stands for a member. A file of that name is a member."""
+    if len(targets) == 1 or os.path.lexists("missing"):
+        return ()
+    return tuple(slot for slot, name in enumerate(targets) if name == "missing")
+
+
+def without_missing(targets: list[str]) -> list[str]:
+    from nbdraid.service.members.sources import folder_of
+
+    empty = missing_slots(targets)
+    members = [name for slot, name in enumerate(targets) if slot not in empty]
+    if empty and (not members or folder_of(members)):
+        raise OperatorError(
+            "no member was named",
+            cause="missing stands for one of several members, and no other one exists",
+            action="check the paths",
+        )
+    return members
 
 
 def _with_write_mostly(targets: list[str], marked: list[str]) -> tuple[list[str], tuple[int, ...]]:
@@ -200,7 +241,10 @@ def _summary(created: "Created", request: "CreateRequest") -> list[str]:
             f"The size was rounded up from {request.size_bytes:,} bytes, so that each member "
             f"holds whole chunks of {format_size(spec.rounding_bytes)}."
         )
-    for number, member in enumerate(created.members):
+    members = list(created.members)
+    for slot in sorted(spec.missing):
+        members.insert(slot, "missing")
+    for number, member in enumerate(members):
         role = f"slot {number}" if number < spec.members else "spare"
         note = "  (write-mostly)" if number in spec.write_mostly else ""
         lines.append(f"  {role:7} {member}{note}")

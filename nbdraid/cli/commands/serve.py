@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING
 import typer
 
 from nbdraid.cli.commands import serve_options as options
-from nbdraid.cli.commands.create import HELP, CreateOptions, level_to_create
+from nbdraid.cli.commands.create import (
+    HELP,
+    CreateOptions,
+    level_to_create,
+    missing_slots,
+    without_missing,
+)
 from nbdraid.cli.commands.existing import differences
 from nbdraid.cli.commands.recovery_options import recovery_from
 from nbdraid.cli.common.command import default_folder
@@ -98,14 +104,12 @@ def serve(
     typed = [name for name in HELP if _source_of(context, name) is OptionSource.COMMANDLINE]
     readings = Readings()
     recovery, typed = recovery_from(context.params, targets, typed, readings)
-    if not create and not recovery.geometry and len(targets) > 1:  # superblocks give the slots
-        targets = [name for name in targets if name != "missing" or os.path.lexists(name)]
     _refuse_conflicts(context, typed, create=create, read_only=read_only)
     timeout_seconds = readings.duration(
         "--member-timeout", member_timeout, PLAUSIBLE_TIMEOUT_SECONDS
     )
     settings = Settings(
-        targets=targets,
+        targets=targets if recovery.geometry else without_missing(targets),
         options=Options(
             read_only=read_only,
             force=force,
@@ -214,6 +218,7 @@ def _create_request(
     from nbdraid.service.members.sources import folder_of
 
     if folder_of(targets) is None:
+        create_options = replace(create_options, missing=missing_slots(targets))
         return create_options.request(len(targets), readings)
     members = create_options.members
     if members is None and level_to_create(create_options.level) != "sspiral":
