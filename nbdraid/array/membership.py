@@ -56,7 +56,9 @@ class Membership:
         count = len(self._table.slots)
         if not 0 <= slot < count:
             cause = f"the array has slots 0 to {count - 1}"
-            raise refusal(f"there is no slot {slot}", cause, "see the slots with: nbdraid status")
+            raise refusal(
+                f"there is no slot {slot}", cause, "see the slots with: nbdraid status ARRAY"
+            )
         return self._table.slots[slot]
 
     def member_bytes(self, slot: int | None = None) -> int:
@@ -97,7 +99,9 @@ class Membership:
         named = [member for member in table.all_members() if member.disk.name == which]
         if isinstance(which, str) and not named:
             cause = "the array has no member of that name"
-            raise refusal(f"cannot remove {which}", cause, "see the members with: nbdraid status")
+            raise refusal(
+                f"cannot remove {which}", cause, "see the members with: nbdraid status ARRAY"
+            )
         member = named[0] if isinstance(which, str) else self.at(which)
         if member.state is State.MISSING:
             cause = "the slot is empty"
@@ -105,7 +109,8 @@ class Membership:
         if self.replacement_notes and member in table.replacements.values():
             await self.replacement_notes.cancel(member)
         if member.is_live and member in table.slots:
-            action = f"run first: nbdraid fail ARRAY {member.slot}; or use: nbdraid replace"
+            action = f"run first: nbdraid fail ARRAY {member.slot}; "
+            action += f"or use: nbdraid replace ARRAY {member.slot} [MEMBER]"
             raise refusal(f"cannot remove {member.disk.name}", "it is in service", action)
         self.on_dismissal(member)
         member.fail("it was removed")
@@ -120,7 +125,9 @@ class Membership:
         for member in self._table.all_members():
             if member.disk.name == name and member.is_live:
                 cause = f"it is a member already ({member.state})"
-                raise refusal(f"cannot add {name}", cause, "see the members with: nbdraid status")
+                raise refusal(
+                    f"cannot add {name}", cause, "see the members with: nbdraid status ARRAY"
+                )
             if member.disk.name == name:
                 self._close(member)
         closing = [task for member, task in self._closing.items() if member.disk.name == name]
@@ -150,9 +157,8 @@ class Membership:
             metadata = await self._ready_for(disk, write_mostly)
             if metadata.newest.level <= 0:
                 cause = "the array has no redundancy to rebuild from"
-                raise refusal(
-                    f"cannot add {disk.name}", cause, "to move a member, use: nbdraid replace"
-                )
+                action = "to move a member, use: nbdraid replace ARRAY SLOT MEMBER"
+                raise refusal(f"cannot add {disk.name}", cause, action)
             member = await self._rejoin(disk, write_mostly) or await self._add_spare(
                 disk, None, force, write_mostly, before_overwriting
             )
@@ -226,7 +232,7 @@ class Membership:
         if member.state is State.MISSING or member in self._closing:
             if kind == "clear":
                 return
-            raise refusal(summary, "the slot is empty", "see the slots with: nbdraid status")
+            raise refusal(summary, "the slot is empty", "see the slots with: nbdraid status ARRAY")
         if kind == "corrupt" and self._engine.read_only:
             raise refusal(summary, "the array is read-only", "serve it without --read-only")
         if not isinstance(faulty := member.disk, FaultyDisk):

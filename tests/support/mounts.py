@@ -72,6 +72,17 @@ def small_xfs():
 
 
 @contextmanager
+def small_exfat(size_bytes):
+    """Yield the folder of a new exFAT filesystem, which has neither sockets nor links."""
+    with tempfile.NamedTemporaryFile() as image:
+        image.truncate(size_bytes)
+        subprocess.run(["mkfs.exfat", image.name], check=True, capture_output=True)
+        options = f"loop,uid={os.getuid()},allow_other"
+        with _mounted("-t", "exfat-fuse", "-o", options, image.name) as folder:
+            yield folder
+
+
+@contextmanager
 def loop_device(image, *, sector_bytes=512, read_only=False):
     """Yield the path of a new block device that is backed by the file `image`."""
     options = ["--sector-size", sector_bytes, *(["--read-only"] if read_only else [])]

@@ -147,7 +147,7 @@ def _refuse_unsafe(loaded: LoadedArray, options: Options) -> None:
             ),
             effect=UNCHANGED,
             action="bring back the missing members. Or read what is left, stale members included, "
-            "with: nbdraid serve --read-only --force",
+            "with: nbdraid serve ARRAY --read-only --force",
         )
     if not options.read_only:
         for member, stored in loaded.stored.items():

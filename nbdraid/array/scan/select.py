@@ -73,7 +73,7 @@ def select_members(findings: list[ProbeResult], *, force: bool = False) -> Selec
         raise OperatorError(
             "found no member of any array",
             cause="; ".join(f"{f.disk.name}: {why}" for f, why in unusable) or "no disk was given",
-            action="check the paths, or make an array with: nbdraid create",
+            action="check the paths, or to make an array, see: nbdraid create --help",
         )
     _refuse_mixture(superblocks)
     newest = _newest([sb for _, sb in superblocks])
@@ -135,7 +135,7 @@ def _refuse_mixture(superblocks: list[tuple[ProbeResult, Superblock]]) -> None:
             "the members belong to different arrays",
             cause="; ".join(f"{f.disk.name} is of {title_of(sb)}" for f, sb in arrays.values()),
             effect=UNCHANGED,
-            action="give the members of one array only; nbdraid examine MEMBER... sorts them",
+            action="give the members of one array only; sort them with: nbdraid examine ARRAY",
         )
 
 

@@ -101,7 +101,8 @@ def _advice(table: MemberTable, lost: RangeSet, read_only: bool) -> tuple[str | 
         return cause, "writes are refused, and reads of what is lost give EIO", action
     if table.is_dirty_degraded:
         effect = "the missing data is in doubt where the parity was not in step, and gives EIO"
-        return cause, effect, "to accept that parity, restart with: nbdraid serve --force"
+        options = "--read-only --force" if read_only else "--force"
+        return cause, effect, f"to accept that parity, restart with: nbdraid serve ARRAY {options}"
     if lost:
         unreadable = "some sectors could be neither read nor reconstructed"
         cause = f"{cause}; {unreadable}" if cause else unreadable
@@ -129,7 +130,11 @@ def _advice(table: MemberTable, lost: RangeSet, read_only: bool) -> tuple[str | 
         return "it is new, or was not stopped cleanly", effect, "nbdraid status ARRAY --watch"
     if table.has_bad:
         effect = "all data is being served, with less redundancy there"
-        return "a member has bad ranges", effect, "nbdraid scrub ARRAY --repair --wait"
+        return (
+            "a member has bad ranges",
+            effect,
+            ("copy the data off" if read_only else "nbdraid scrub ARRAY --repair --wait"),
+        )
     return None, None, None
 
 

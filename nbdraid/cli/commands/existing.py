@@ -19,7 +19,7 @@ Status = dict[str, Any]
 # An option that is not here takes a new array.
 APPLIED_BY = {
     "spares": "for each spare that is lacking, run: nbdraid add ARRAY [MEMBER]",
-    "preallocate": "for each SLOT, run: nbdraid replace ARRAY SLOT --preallocate --wait",
+    "preallocate": "for each SLOT, run: nbdraid replace ARRAY SLOT [MEMBER] --preallocate --wait",
 }
 _SURPLUS_SPARES = "for each spare too many, run: nbdraid remove ARRAY MEMBER"
 _SHAPE = ("level", "members", "size", "chunk", "layout", "consistency", "name")

@@ -44,13 +44,13 @@ def scrub(
     if wait:
         wait_until(array, lambda status: status["task"] is None)
     call(array, "scrub", repair=repair)
-    result = (wait_until(array, _has_ended) if wait else live_status(array))["scrub"]
-    if result is None:
+    status = wait_until(array, _has_ended) if wait else live_status(array)
+    if (result := status["scrub"]) is None:
         raise _unfinished(array, "the server was restarted")
     if as_json:
         say_json(result | {"finished": bool(result["finished_at"]) and not result["cancelled"]})
     elif wait:
-        say(f"Scrub {scrub_line(result)}", *scrub_details(result, array))
+        say(f"Scrub {scrub_line(result)}", *scrub_details(status, array))
     else:
         say(f"The scrub has started. Follow it with: nbdraid status {quoted(array)} --watch")
     if result["cancelled"]:

@@ -17,16 +17,17 @@ def fill_in(action: str, named: Sequence[str], members: Sequence[str] = ()) -> s
     is_socket = len(named) == 1 and not folder and _is_socket(named[0])
 
     def filled(match: re.Match[str]) -> str:
-        command, newcomer = match[1], match[2] or ""
+        command, slot, newcomer = match[1], match[2] or "", match[3] or ""
         if command in _TAKE_MEMBERS:
             words = [folder] if folder else members if is_socket else named
             return f"nbdraid {command} {quoted(*words) or 'MEMBER...'}{newcomer}"
         if len(named) != 1:
             return match[0]
         # Only a folder gives the server a place for a new image.
-        return f"nbdraid {command} {quoted(*named)}{' MEMBER' if newcomer and not folder else ''}"
+        member = " MEMBER" if newcomer and not folder else ""
+        return f"nbdraid {command} {quoted(*named)}{slot}{member}"
 
-    return re.sub(r"nbdraid ([a-z-]+) ARRAY\b( \[MEMBER\])?", filled, action)
+    return re.sub(r"nbdraid ([a-z-]+) ARRAY\b( SLOT| [0-9]+)?( \[MEMBER\])?", filled, action)
 
 
 def _folder_of(named: Sequence[str]) -> str | None:

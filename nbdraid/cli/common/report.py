@@ -6,7 +6,6 @@ from typing import Any
 from nbdraid.cli.common.hints import fill_in
 from nbdraid.cli.common.output import level_title, table
 from nbdraid.cli.common.sizes import format_duration, format_size
-from nbdraid.service.advice import quoted
 
 Facts = dict[str, Any]
 
@@ -31,7 +30,7 @@ def status_lines(status: Facts, array: str) -> list[str]:
             lines += _some(
                 [f"  offset {span['offset']}, length {span['length']}" for span in spans]
             )
-    if status["scrub"] and (details := scrub_details(status["scrub"], array)):
+    if status["scrub"] and (details := scrub_details(status, array)):
         lines += ["", *details]
     return lines
 
@@ -64,7 +63,8 @@ def scrub_line(scrub: Facts) -> str:
     return f"{outcome}; stripes: {', '.join(counts)}{caveat}"
 
 
-def scrub_details(scrub: Facts, array: str) -> list[str]:
+def scrub_details(status: Facts, array: str) -> list[str]:
+    scrub = status["scrub"]
     lines = _some([f"  {_finding(finding)}" for finding in scrub["findings"]])
     if scrub["unlocated"] and scrub["repair"]:
         lines.append(
@@ -72,7 +72,9 @@ def scrub_details(scrub: Facts, array: str) -> list[str]:
             "That data may itself be wrong: check the files at those offsets."
         )
     elif scrub["mismatches"] and not scrub["repair"]:
-        lines.append(f"To repair, run: nbdraid scrub {quoted(array)} --repair --wait")
+        first = "restart it for writing: nbdraid serve ARRAY; then " if status["read_only"] else ""
+        advice = f"To repair, {first}run: nbdraid scrub ARRAY --repair --wait"
+        lines.append(fill_in(advice, [array], _paths(status)))
     return ["The scrub found:", *lines] if lines else []
 
 
@@ -104,8 +106,7 @@ def _fields(status: Facts, array: str) -> list[tuple[str, str | None]]:
             action += "nbdraid serve ARRAY --read-only --force"
         else:
             action = "nbdraid serve ARRAY" + (f"; then: {action}" if action else "")
-    paths = [member["path"] for member in status["members"] if member["path"]]
-    action = action and fill_in(action, [array], paths)
+    action = action and fill_in(action, [array], _paths(status))
     limit, is_slow = status.get("rate_limit"), status["parity_backend"] == "python"
     return [
         ("array", f"{status['name']} ({status['uuid']})"),
@@ -126,6 +127,10 @@ def _fields(status: Facts, array: str) -> list[tuple[str, str | None]]:
 def _direct_io(status: Facts) -> str | None:
     backend, reason = status.get("direct_io"), status.get("direct_io_reason")
     return backend and f"through {backend}" + (f" ({reason})" if reason else "")
+
+
+def _paths(status: Facts) -> list[str]:
+    return [member["path"] for member in status["members"] if member["path"]]
 
 
 def _members(members: list[Facts]) -> list[str]:

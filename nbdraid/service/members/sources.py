@@ -25,6 +25,7 @@ from nbdraid.disk.local.workers import on_own_thread
 from nbdraid.disk.remote import CannotServeError, open_remote
 from nbdraid.errors import OperatorError
 from nbdraid.nbd.uri import is_uri, parse_uri
+from nbdraid.service.advice import quoted
 from nbdraid.service.members.caching import choose_cache
 from nbdraid.service.members.candidates import sort_names, split_partition
 from nbdraid.service.members.names import canonical_name
@@ -163,6 +164,10 @@ async def members_in(
             found[path] = [volume.finding for volume in volumes]
         elif whole_disks and source.conversion:
             packed[path] = source.why_no_member(volumes[0])
+        elif os.path.islink(path):  # someone meant it to lead to a member
+            cause = f"it leads to {canonical_name(path)}, which has no md superblock"
+            action = "point it at the member, whose name may have changed; or delete the link"
+            log.warning("passing over a link", path=path, cause=cause, action=action)
         else:
             log.debug("passing over a file with no superblock", path=path)
     blocks = [
@@ -182,7 +187,7 @@ def no_array_error(folder: str) -> OperatorError:
     return OperatorError(
         f"there is no array in {folder}",
         cause="no file in it has an md superblock" if os.path.isdir(folder) else "no such folder",
-        action="check the path, or make an array with: nbdraid create (or nbdraid serve --create)",
+        action=f"check the path, or make an array with: nbdraid serve {quoted(folder)} --create",
     )
 
 

@@ -22,6 +22,7 @@ from nbdraid.disk.local.file import create_image, sync_folder
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Layout
 from nbdraid.nbd.uri import is_uri
+from nbdraid.service.advice import quoted
 from nbdraid.service.members.folder import private_folder
 from nbdraid.service.members.names import canonical_name
 from nbdraid.service.members.sources import MemberAccess, members_in, opened
@@ -166,7 +167,8 @@ def _occupied(folder: str, old: list[str], contents: dict[Disk, str]) -> Operato
         f"refusing to create an array over existing data in {folder}",
         cause=cause or f"{', '.join(old)} already exists",
         effect="nothing was written",
-        action="to open an existing array, run: nbdraid serve. To destroy the data, add --force",
+        action=f"to open an existing array, run: nbdraid serve {quoted(folder)}. "
+        "To destroy the data, add --force",
     )
 
 

@@ -174,15 +174,15 @@ async def _open_chosen(
 def no_member_error(notes: Sequence[tuple[str, str]]) -> OperatorError:
     """`notes` gives each name, and why it is no member."""
     action = (
-        "check the paths. If the superblocks are gone, state the geometry (see --data-offset in "
-        "nbdraid serve --help). To make a new array, see: nbdraid create --help"
+        "check the paths. If the superblocks are gone, state the geometry (for --data-offset, "
+        "see: nbdraid serve --help). To make a new array, see: nbdraid create --help"
     )
     if any("only raw images" in why for _, why in notes):
         action = "run the command given for each image, then name what it makes in its place"
     elif any("RAID metadata" in why for _, why in notes):
         action = (
             "nbdraid does not read IMSM or DDF metadata. Use mdadm; or take the geometry from "
-            "mdadm --examine, and state it (see --data-offset in nbdraid serve --help)"
+            "mdadm --examine, and state it (for --data-offset, see: nbdraid serve --help)"
         )
     return OperatorError(
         "found no member of any array",
