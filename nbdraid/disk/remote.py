@@ -15,18 +15,20 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from nbdraid.disk.base import Buffer, Disk, Done
-from nbdraid.disk.common import bounds_error, lost_writes
+from nbdraid.disk.common import bounds_error, failed, lost_writes
 from nbdraid.errors import OperatorError
 from nbdraid.nbd import wire
 from nbdraid.nbd.client.connection import Client, connect
 from nbdraid.nbd.uri import is_uri, parse_uri
-from nbdraid.ranges import Range
+from nbdraid.ranges import Range, RangeSet
 
 __all__ = ["CannotServeError", "RemoteDisk", "is_uri", "open_remote"]
 
 _STATUS_BYTES_MAX = 1 << 30
 _PROBE_BYTES = 128 << 10  # whole qcow2 clusters, ZFS records and NBD blocks
 _ZERO_WRITE_BYTES = 1 << 20
+_RESERVE_STEP_BYTES = 4 << 20
+_HOLE = wire.STATE_HOLE | wire.STATE_ZERO
 _REQUESTS_PER_ROUND = 16  # that one operation has in flight
 _DATA_RANGES_MAX = 4096
 _STATUS_REQUESTS_MAX = 16384
@@ -133,8 +135,10 @@ class RemoteDisk(Disk):
         return asyncio.shield(self._spawn(self._read(offset, length)))
 
     def reserve(self, offset: int, length: int) -> Awaitable[None]:
-        """NBD cannot set space aside without changing what it holds."""
-        return self._refusal(offset, length, change=True) or _finished(None)
+        """Allocate the holes. That takes round trips, so `is_reserved` spares writes from it."""
+        return self._refusal(offset, length, change=True) or asyncio.shield(
+            self._spawn(self._reserve(*self._blocks(offset, offset + length)))
+        )
 
     def write(self, offset: int, parts: Sequence[Buffer], *, fua: bool = False) -> Awaitable[None]:
         length = sum(map(len, parts))
@@ -154,8 +158,7 @@ class RemoteDisk(Disk):
         if not self.zeroes_quickly or self._closing is not None or self._read_only:
             return False
         if self._zeroing_probe is None:
-            probe = partial(self._probe_zeroing, offset, offset + length)
-            self._zeroing_probe = asyncio.ensure_future(self._change(offset, length, probe))
+            self._zeroing_probe = self._spawn(self._probe_zeroing(offset, offset + length))
         await asyncio.shield(self._zeroing_probe)
         return self._is_zeroing_confirmed
 
@@ -205,7 +208,7 @@ class RemoteDisk(Disk):
             if outside := bounds_error(self, offset, length):
                 raise outside
         except OSError as error:
-            return _finished(error)
+            return failed(error)
         return None
 
     def _spawn(self, work: Coroutine[Any, Any, _T]) -> asyncio.Task[_T]:
@@ -271,8 +274,7 @@ class RemoteDisk(Disk):
         if start == end:
             return
         # Many servers take space to zero a hole, so holes are left alone.
-        hole = wire.STATE_HOLE | wire.STATE_ZERO
-        found = [(start, end)] if allocate else await self._data_ranges(start, end, hole)
+        found = [(start, end)] if allocate else await self._data_ranges(start, end, _HOLE)
         ranges = [self._blocks(*each) for each in found]
         if self._flags & wire.SEND_WRITE_ZEROES:
             # The protocol allows more than a payload, but nbd-server then zeroes only a part.
@@ -283,13 +285,33 @@ class RemoteDisk(Disk):
             pieces = (p for each in ranges for p in _pieces(*each, len(zeroes)))
             await _in_rounds(self._client.write(at, [zeroes[:length]]) for at, length in pieces)
 
+    async def _reserve(self, start: int, end: int) -> None:
+        """In steps, since each holds up other changes to its blocks, the heartbeat among them."""
+
+        async def fill_holes(low: int, high: int) -> None:
+            holes = RangeSet([(low, high)])
+            for span in await self._data_ranges(low, high, _HOLE):
+                holes.remove(*self._blocks(*span))
+            for span in holes:
+                await self._zero(*span, allocate=True)
+
+        for at, length in _pieces(start, end, _RESERVE_STEP_BYTES):
+            await self._change(at, length, partial(fill_holes, at, at + length))
+
     async def _probe_zeroing(self, start: int, end: int) -> None:
         """Try it on a stretch that is zero already, so that no outcome changes any data."""
+        was_tried = False
+
+        async def try_at(at: int) -> None:
+            nonlocal was_tried
+            if was_tried := await self._read(at, _PROBE_BYTES) == bytes(_PROBE_BYTES):
+                self._is_zeroing_confirmed = await self._zeroes_without_writing(at)
+                await self._zero(at, at + _PROBE_BYTES, allocate=True)  # metadata may need it
+
         try:
             for at in range(start + -start % _PROBE_BYTES, end - _PROBE_BYTES + 1, _PROBE_BYTES):
-                if await self._read(at, _PROBE_BYTES) == bytes(_PROBE_BYTES):
-                    self._is_zeroing_confirmed = await self._zeroes_without_writing(at)
-                    await self._zero(at, at + _PROBE_BYTES, allocate=True)  # metadata may need it
+                await self._change(at, _PROBE_BYTES, partial(try_at, at))
+                if was_tried:
                     return
         except OSError as error:
             if error.errno != errno.ENOTSUP and not self._is_zeroing_confirmed:
@@ -358,15 +380,6 @@ class RemoteDisk(Disk):
         if self._changes:
             await asyncio.wait(list(self._changes))
         await self._client.close()
-
-
-def _finished(error: OSError | None) -> asyncio.Future[Any]:
-    future = asyncio.get_running_loop().create_future()
-    if error is None:
-        future.set_result(None)
-    else:
-        future.set_exception(error)
-    return future
 
 
 def _pieces(start: int, end: int, piece_bytes: int) -> Iterator[tuple[int, int]]:

@@ -1,16 +1,21 @@
 """Nodes as they are: slow, short of features, with large blocks, or up without their disk."""
 
 import asyncio
+import errno
 import os
 from contextlib import asynccontextmanager
 from dataclasses import replace
 
 import pytest
 
+from nbdraid.array.assembly.assemble import assemble
+from nbdraid.array.metadata.create import Spec
+from nbdraid.array.metadata.create import create as format_members
 from nbdraid.array.ownership import election
 from nbdraid.disk.remote import open_remote
 from nbdraid.ondisk.heartbeat import BID_OFFSET, OWNER_OFFSET, Heartbeat, encode_heartbeat
-from tests.remote.helpers import create, head, io, states, until_state
+from tests.remote.helpers import create, head, io, refused, states, until_state, uris
+from tests.support.arrays import MANUAL
 from tests.support.nodes import MIB
 from tests.support.server import attached
 
@@ -32,9 +37,77 @@ async def test_nbd_server_zeroes_all_of_a_long_range(node):
         assert await disk.read(69 * MIB, 3) == bytes(3)
 
 
+def used_bytes(node):
+    return node.image.stat().st_blocks * 512
+
+
+@asynccontextmanager
+async def mirror(nodes):
+    """On one connection to each node, which is all that nbd-server takes here."""
+    async with opened(nodes[0]) as first, opened(nodes[1]) as second:
+        await format_members([first, second], Spec("1", 2))
+        array = await assemble([first, second], MANUAL)
+        yield array
+        await array.close()
+
+
+NOZERO = ("--filter=nozero", "zeromode=emulate")
+ZEROING = {
+    "nbdkit": ((), "nbdkit", True),
+    "qemu-nbd": ((), "qemu", True),
+    "nbd-server": ((), "nbd-server", False),
+    "refuses FAST_ZERO": ((*NOZERO, "fastzeromode=slow"), "nbdkit", False),
+    "zeroes by writing": ((*NOZERO, "fastzeromode=none"), "nbdkit", False),
+}
+
+
+@pytest.mark.parametrize(("arguments", "kind", "is_quick"), ZEROING.values(), ids=ZEROING)
+async def test_trim_never_fills_a_node_and_fast_zero_is_fast_or_refused(
+    node, arguments, kind, is_quick
+):
+    first = node(*arguments, kind=kind)
+    async with mirror([first, node()]) as array:
+        await array.write(MIB, b"x" * 4 * MIB)
+        before = used_bytes(first)
+        await array.trim(0, array.size_bytes)
+        assert used_bytes(first) < before + (-3 if is_quick else 1) * MIB
+        await array.write(MIB, b"y")
+        if is_quick:
+            await array.zero(0, 8 * MIB, fast=True)
+        else:
+            with pytest.raises(OSError) as raised:
+                await array.zero(0, 8 * MIB, fast=True)
+            assert raised.value.errno == errno.ENOTSUP
+        assert await array.read(MIB, 1) == (b"\0" if is_quick else b"y")
+
+
+@pytest.mark.parametrize("kind", ["nbdkit", "qemu"])
+async def test_reserving_fills_the_holes_and_keeps_the_data(node, kind):
+    server = node(kind=kind)
+    async with opened(server) as disk:
+        writing = disk.write(5 * MIB + 1, [b"kept"])
+        await asyncio.gather(disk.reserve(MIB, 9 * MIB), writing)
+        assert await disk.read(5 * MIB, 6) == b"\0kept\0"
+    assert 9 * MIB <= used_bytes(server) < 10 * MIB
+
+
+def test_nodes_with_large_blocks_keep_their_owner_and_pass_to_the_next(node, short_tmp):
+    def strict(block):
+        sizes = [f"blocksize-{name}={block}" for name in ("minimum", "preferred")]
+        return node("--filter=blocksize-policy", *sizes, "blocksize-error-policy=error")
+
+    nodes = create([strict("16K"), strict("64K")], 1)
+    with head(nodes) as server:
+        assert io(server, "write -P 7 1000 100k", "flush")
+        assert str(server.pid) in refused(short_tmp, *uris(nodes))
+        assert server.status()["claim"]["state"] == "held"
+    with head(nodes) as server:
+        assert io(server, "read -P 7 1000 100k") and states(server) == ["active"] * 2
+
+
 async def test_slow_nodes_are_never_failed_and_the_lease_holds(node):
     """The writes take longer than both the member timeout and the lease."""
-    nodes = [node("--filter=rate", "rate=64M", "burstiness=0.1", size=34 * MIB) for _ in range(2)]
+    nodes = [node("--filter=rate", "rate=64M", "burstiness=0.1", size=38 * MIB) for _ in range(2)]
     await asyncio.to_thread(create, nodes, 1)
     with head(nodes) as server:
         async with attached(server) as client:

@@ -72,7 +72,8 @@ def test_unflushed_writes_count_as_lost_although_the_member_is_back_at_once(node
         command = ["fio", "--name=unflushed", *job, "--buffer_pattern=0x5a"]
         subprocess.run(command, check=True, capture_output=True, timeout=60)
         forgetful.kill()
-        assert b"\x5a" * 4096 not in forgetful.image.read_bytes()
+        # Each mark in the bitmap has flushed the writes before it, but not the last ones.
+        assert forgetful.image.read_bytes().count(b"\x5a" * 4096) < 2 * MIB // 4096
         forgetful.start()
         wait_for(lambda: "copying only what changed" in server.log)  # with no request to show it
         until_state(server, "optimal")

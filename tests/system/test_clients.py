@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from nbdraid.ranges import RangeSet
 from tests.support.certificates import make_certificates
 from tests.support.nbd_client import TRIM, WRITE_ZEROES
 from tests.system.subject import GIB, KIB, MIB, tool
@@ -85,18 +86,23 @@ def test_over_tls_with_client_certificates(array):
 def test_the_map_is_right_in_every_state(array):
     """The member that fails holds all the data of stripes 0 and 100. Only parity shows it."""
     array.create(5, 4, "48M", "--rate-limit", "16K")
-    for stripe, length in [(0, 4 * KIB), (30, 2 * STRIPE_BYTES), (201, 512)]:
+    written = {0: 4 * KIB, 30: 2 * STRIPE_BYTES, 201: 512}
+    for stripe, length in written.items():
         array.scribble(stripe * STRIPE_BYTES, length)
-    stripes = [(0, 1), (30, 2), (201, 1)]
 
     def check_map():
-        assert array.data_ranges() == [(a * STRIPE_BYTES, n * STRIPE_BYTES) for a, n in stripes]
+        found, stripes = RangeSet((at, at + n) for at, n in array.data_ranges()), RangeSet()
+        for stripe, length in written.items():
+            at = stripe * STRIPE_BYTES
+            assert found.covers(at, at + length)
+            stripes.add(at, at + max(length, STRIPE_BYTES))
+        assert all(stripes.covers(*span) for span in found)
         array.check()
 
     check_map()
     array.call("fail", slot=0)
     array.scribble(100 * STRIPE_BYTES, 100)
-    stripes.insert(2, (100, 1))
+    written[100] = 100
     check_map()
     array.add()
     array.wait(lambda status: status["task"]["done"])

@@ -15,6 +15,7 @@ import os
 from collections import Counter, defaultdict, deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager
+from weakref import WeakSet
 
 from nbdraid.array.state.member import Member, all_done
 from nbdraid.array.state.member_table import MemberTable
@@ -63,6 +64,7 @@ class Journal:
         self._number_of = number_of
         self._renew = renew  # flushes, makes a new epoch durable, and calls `restart`; or `seal`
         self._heads: Counter[Member] = Counter()
+        self._prepared: WeakSet[Member] = WeakSet()
         self._sequence = 0
         self._waiting: deque[Waiting] = deque()
         self._writer: asyncio.Task[None] | None = None
@@ -154,6 +156,11 @@ class Journal:
                 self._applied.clear()
                 await self._applied.wait()
             await self._renew()
+        if new := [member for member in sizes if member not in self._prepared]:
+            # A log that grew into a full filesystem would stop writes to space that is allocated.
+            # Where there is no room for all of it, part may still do.
+            self._prepared.update(new)
+            await asyncio.gather(*(member.reserve_journal() for member in new))
         if not table.is_on_record:
             raise Retry
         if self.is_sealed:

@@ -24,6 +24,7 @@ from nbdraid.array.state.transitions import LIVE, Event, State, after
 from nbdraid.disk.base import Buffer, Disk, Done, report
 from nbdraid.disk.common import OutOfBoundsError, WriteBackFullError, lost_writes
 from nbdraid.errors import DefectError
+from nbdraid.ondisk.control import JOURNAL_OFFSET
 from nbdraid.ranges import Range, RangeSet
 
 log = structlog.get_logger()
@@ -36,6 +37,7 @@ BAD_ENTRY_BYTES = 256 * 1024
 BAD_ENTRIES_MAX = 512
 BAD_ENTRIES_RESERVED = 64
 INLINE_WRITE_BYTES_MAX = 256 << 10  # larger writes gain from running on all members at once
+TRIAL_BYTES = 1 << 20  # at the start of a disk, where metadata leaves a stretch of zeroes
 SILENT = "it did not answer within the member timeout"
 
 
@@ -92,6 +94,7 @@ class Member:
         self._flush: Outcome[None] | None = None
         self.queue = IoQueue(self._judge)
         self._zeroing = Stepper(first_bytes=4 << 20, max_bytes=256 << 20)
+        self._is_zeroing_confirmed = False
         self._searching = Stepper(first_bytes=256 << 20, max_bytes=16 << 30)
         self._joins: set[Outcome[Buffer]] = set()  # the loop's own references are weak
         if not self.is_live:
@@ -255,6 +258,22 @@ class Member:
     def reserve(self, offset: int, length: int) -> Outcome[None]:
         at = self._disk_offset(offset, length)
         return self._start(Doing.RESERVE, 0, partial(self.disk.reserve, at, length))
+
+    def reserve_journal(self) -> Outcome[None]:
+        """Set aside the space between the metadata and the data."""
+
+        def step(at: int, count: int) -> Outcome[None]:
+            return self._start(Doing.RESERVE, 0, partial(self.disk.reserve, at, count))
+
+        return self._zeroing.zero(JOURNAL_OFFSET, max(self.data_offset - JOURNAL_OFFSET, 0), step)
+
+    async def confirm_quick_zeroing(self) -> bool:
+        """Whether its disk zeroes without writing. A remote one is put to a harmless trial."""
+        if self.disk.zeroes_quickly and not self._is_zeroing_confirmed:
+            span = 0, min(TRIAL_BYTES, self.disk.size_bytes)
+            trial = partial(self.disk.confirm_quick_zeroing, *span)
+            self._is_zeroing_confirmed = await self._start(Doing.RESERVE, 0, trial) is True
+        return self._is_zeroing_confirmed
 
     def write(self, offset: int, parts: Sequence[Buffer]) -> Outcome[None]:
         self.writes += 1

@@ -57,7 +57,7 @@ async def _run(settings: Settings, announce: Announce, flusher_refusal: str | No
         owner = Owner(settings.options.member_timeout_seconds, stop)
         array, overlay = await _open_export(settings, folder, owner)
         reconnector = Reconnector(array, owner, settings.access)
-        server = Server(overlay or array, tls=endpoints.tls)
+        server = Server(overlay or array, tls=endpoints.tls, limits=settings.limits)
         operations = Operations(array, folder, settings.access, reconnector)
         process = Process(operations.status, server, endpoints, folder)
         control = ControlServer(operations.methods() | process.methods())

@@ -118,7 +118,7 @@ async def test_the_first_write_after_there_is_room_succeeds(monkeypatch):
 async def test_an_owed_write_is_not_called_a_hole():
     rig = await Rig(RAID4, disk=FullDisk).start()
     await owe(rig, 0, 512, *rig.disks)
-    assert (await rig.array.extents(0, 2 * STRIPE)) == [(STRIPE, False), (STRIPE, True)]
+    assert (await rig.array.extents(0, 2 * STRIPE)) == [(512, False), (2 * STRIPE - 512, True)]
     await rig.array.abort()
 
 
