@@ -20,7 +20,9 @@ RUNNER = Path(guest_runner.__file__)
 TIMEOUT_SECONDS = 900
 
 
-def run_guest(script: str, *, disks=(), nbd_socket=None, timeout=TIMEOUT_SECONDS) -> str:
+def run_guest(
+    script: str, *, disks=(), nbd_socket=None, host_files=False, timeout=TIMEOUT_SECONDS
+) -> str:
     """Return the script's output, or fail the test if it exits non-zero.
 
     This blocks: if the server runs in the test's own event loop, use `asyncio.to_thread`.
@@ -31,6 +33,8 @@ def run_guest(script: str, *, disks=(), nbd_socket=None, timeout=TIMEOUT_SECONDS
         command += ["--disk", disk]
     if nbd_socket is not None:
         command += ["--nbd-socket", nbd_socket]
+    if host_files:
+        command += ["--host-files"]
     with tempfile.NamedTemporaryFile("w", suffix=".sh") as file:
         file.write(script)
         file.flush()
