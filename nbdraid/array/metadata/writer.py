@@ -14,6 +14,7 @@ While a write is owed, the array stays dirty, no region is unmarked, and the epo
 
 import asyncio
 import errno
+import os
 import time
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, nullcontext
@@ -42,6 +43,7 @@ from nbdraid.ranges import Range
 
 # With this many device numbers a superblock fits in one sector, which a power cut cannot tear.
 NUMBERS_MAX = 128
+START_ID_BYTES = 8
 _OWN_FEATURES = (
     md.FEATURE_RECOVERY_OFFSET
     | md.FEATURE_RECOVERY_BITMAP
@@ -85,6 +87,10 @@ class MetadataWriter(WriteHooks):
         self.newest = newest
         self.control = control
         self.bitmap = bitmap
+        self.found_superblock = newest
+        # Every epoch of one start begins alike, so the members show which start was the last.
+        self.start_id = os.urandom(START_ID_BYTES)
+        self.previous_start_id = control.epoch[:START_ID_BYTES]
         self._table = table
         self._is_redundant = newest.level > 0  # RAID 0 and linear have no state to keep
         self._wants_open = newest.resync_offset_bytes is not None
@@ -264,7 +270,7 @@ class MetadataWriter(WriteHooks):
 
     async def _start_epoch(self, journalled_from: int) -> None:
         self._journal.needs_new_epoch = True  # until the new epoch is on every member
-        self._amend(epoch=new_epoch(), journalled_from=journalled_from)
+        self._amend(epoch=new_epoch(self.start_id), journalled_from=journalled_from)
         await self._store_controls(with_bad=False)
         self._journal.restart(self.control.epoch)
 
