@@ -1,7 +1,7 @@
 """This user's running servers: each leaves a link to its control socket in a private folder."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from nbdraid.errors import OperatorError
@@ -37,8 +37,3 @@ def control_sockets() -> list[str]:
             else:
                 os.unlink(link)
     return sorted(found)
-
-
-def log_path(targets: Sequence[str]) -> str:
-    """For a server in the background. Not beside the members, whose disk may be what fails."""
-    return sockets.runtime_path(targets, ".log")

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 EXAMPLES = examples(
     "serve array --create",
+    "serve array --background",
     "serve array --socket /run/nbdraid/nbd.sock --metrics-port 9809 --scrub-interval 30d",
     "serve --read-only /dev/sdb1 /dev/sdc1 /dev/sdd1",
     "serve disk*.img --array data --overlay scratch.cow",
@@ -69,6 +70,7 @@ def serve(
     client_timeout: options.ClientTimeout = "10min",
     handshake_timeout: options.HandshakeTimeout = "10",
     create: options.Create = False,
+    background: options.Background = False,
     read_only: options.ReadOnly = False,
     force: options.Force = False,
     member_timeout: options.Timeout = "10",
@@ -93,7 +95,7 @@ def serve(
 ) -> None:
     """Serve an array over NBD, until SIGTERM or Ctrl-C."""
     from nbdraid.array.assembly.assemble import Options
-    from nbdraid.service.daemon import logs, server
+    from nbdraid.service.daemon import detached, logs, server
     from nbdraid.service.daemon.settings import Settings
 
     targets = targets or _folder_from_environment()
@@ -142,11 +144,13 @@ def serve(
     given = [name for name in context.params if _source_of(context, name)]
     readings.log(given)
 
-    def on_ready(array: "Array", endpoints: "Endpoints") -> None:
+    def on_ready(array: "Array", endpoints: "Endpoints", log: str | None = None) -> None:
         if settings.create:
             _warn_of_differences(settings.create, given, array, endpoints)
-        _announce(array, endpoints, overlay)
+        _announce(array, endpoints, overlay, log)
 
+    if background:
+        raise typer.Exit(detached.run(settings, log_level.value, on_ready))
     if not server.run(settings, on_ready):
         raise typer.Exit(1)
 
@@ -238,7 +242,7 @@ def _warn_of_differences(
         structlog.get_logger().warning(difference.summary, action=difference.action)
 
 
-def _announce(array: "Array", endpoints: "Endpoints", overlay: str | None) -> None:
+def _announce(array: "Array", endpoints: "Endpoints", overlay: str | None, log: str | None) -> None:
     status = array.status()
     facts = [level_title(status["level"]), format_size(array.size_bytes), str(status["state"])]
     if overlay:
@@ -250,10 +254,13 @@ def _announce(array: "Array", endpoints: "Endpoints", overlay: str | None) -> No
         f"Serving '{array.name}': {', '.join(facts)}",
         f"  URI:     {endpoints.uri}",
         f"  Attach:  {endpoints.attach_command}",
+        f"      or:  {endpoints.nbd_client_command}",
         f"  Status:  nbdraid status {quoted(control)}",
     ]
     if endpoints.metrics:
         lines.append(f"  Metrics: {endpoints.metrics.url}")
+    if log:
+        lines += [f"  Log:     {log}", f"  Stop:    nbdraid stop {quoted(control)}"]
     try:
         say(*lines)
     except OSError:  # nobody reads it, which is no reason to stop serving or to exit badly

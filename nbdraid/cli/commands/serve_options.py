@@ -94,6 +94,9 @@ Logging = Annotated[
     LogLevel,
     _option(RUN, "log-level", "LEVEL", "debug, info, warning or error.", case_sensitive=False),
 ]
+Background = Annotated[
+    bool, _option(RUN, "background", None, "Return once it is ready; end it with nbdraid stop.")
+]
 Create = Annotated[bool, _option(RUN, "create", None, "Make the array first, if there is none.")]
 Choice = Annotated[
     Text, _option(RESCUE, "array", "NAME|UUID", "Which array, if there are several.")

@@ -5,6 +5,7 @@ from typing import Any
 
 from nbdraid.cli.common.hints import fill_in
 from nbdraid.cli.common.output import level_title, table
+from nbdraid.cli.common.server_report import server_fields
 from nbdraid.cli.common.sizes import format_duration, format_size
 
 Facts = dict[str, Any]
@@ -121,6 +122,7 @@ def _fields(status: Facts, array: str) -> list[tuple[str, str | None]]:
         ("cache", status.get("cache") and f"{status['cache']}: {status['cache_reason']}"),
         ("direct I/O", _direct_io(status)),
         ("parity", "slow path (pure Python)" if is_slow else None),
+        *server_fields(status),
     ]
 
 

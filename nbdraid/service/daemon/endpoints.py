@@ -59,10 +59,18 @@ class Endpoints:
 
     @property
     def attach_command(self) -> str:
+        uri = self.uri
+        if self.tls:
+            uri += f"{'&' if '?' in uri else '/?'}tls-certificates=/etc/pki/nbd"
+        return shlex.join(["nbdraid", "attach", uri])
+
+    @property
+    def nbd_client_command(self) -> str:
+        """It names no device, as no one spelling suits every version from 3.24 to 3.27."""
         if isinstance(self.nbd, UnixEndpoint):
-            words = ["nbd-client", "-unix", _reachable(self.nbd.path), "/dev/nbd0"]
+            words = ["nbd-client", "-unix", _reachable(self.nbd.path)]
         else:
-            words = ["nbd-client", _local_address(self.nbd.host), str(self.nbd.port), "/dev/nbd0"]
+            words = ["nbd-client", _local_address(self.nbd.host), str(self.nbd.port)]
         if self.tls:
             words += ["-enable-tls", "-cacertfile", "ca-cert.pem"]
         if self._settings.tls_ca:

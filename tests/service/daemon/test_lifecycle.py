@@ -169,7 +169,9 @@ def test_options_come_from_the_environment(short_tmp):
         status = wait_for(lambda: (s := server.status())["scrub"] and s)
         size = subprocess.check_output(["nbdinfo", "--size", server.uri], timeout=60)
         attach = server.output.partition("Attach:")[2].splitlines()[0]
-        assert shlex.split(attach) == ["nbd-client", "-unix", str(path), "/dev/nbd0"]
+        assert shlex.split(attach) == ["nbdraid", "attach", server.uri]
+        other_way = server.output.partition(" or:")[2].splitlines()[0]
+        assert shlex.split(other_way) == ["nbd-client", "-unix", str(path)]
         assert any("slow path" in event["event"] for event in server.events())
     assert (status["level"], status["name"], status["rate_limit"]) == (6, "tank", 1 << 30)
     assert int(size) == status["size"] == 2 << 20
