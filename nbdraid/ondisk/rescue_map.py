@@ -56,9 +56,8 @@ def _decode(data: bytes) -> str:
 
 
 def looks_like_map(head: bytes) -> bool:
-    """Whether a file that starts so is text, with a map's heading or a line of blocks."""
-    text = _decode(head).rstrip("\0")
-    return "\0" not in text and bool(_MAP_LINE.search(text))
+    """Whether a file starts with a map's heading or a line of blocks, before any NUL."""
+    return bool(_MAP_LINE.search(_decode(head).partition("\0")[0]))
 
 
 def recorded_names(head: bytes) -> tuple[list[str], str]:

@@ -16,7 +16,7 @@ from nbdraid.service.recovery.examination import examine
 from tests.recovery.md_arrays import KIB, MIB
 from tests.recovery.opening import contents, examined, opened, overwrite, punch, refusal
 from tests.support.mounts import loop_device
-from tests.support.server import run
+from tests.support.server import attached, run, serve
 
 RAID5 = "raid5-left-symmetric"
 
@@ -70,6 +70,17 @@ async def test_a_map_that_matches_no_image_is_named(disks):
         (other,) = (await examine(list(map(str, disks[:3]))))["others"]
         assert other["path"] == str(path) and "not applied" in other["note"]
         path.unlink()
+
+
+async def test_a_map_that_was_damaged_is_never_passed_over_in_silence(md_arrays, disks):
+    path = damage(disks[0], "disk0.log")
+    path.write_bytes(b"# Mapfile. Created by GNU ddrescue version 1.27\0\n" + path.read_bytes())
+    assert await contents(disks) == md_arrays.contents(RAID5)
+    for name, data in (("disk0.log", b""), ("disk0.MAP", bytes(512)), ("mapfile", b"")):
+        path = path.rename(path.with_name(name))
+        path.write_bytes(data)
+        (other,) = (await examine(list(map(str, disks))))["others"]
+        assert other["path"] == str(path) and "it is empty" in other["note"]
 
 
 async def test_a_map_whose_name_and_command_line_disagree_is_refused(md_arrays, disks):
@@ -186,6 +197,21 @@ def test_examine_prints_the_commands_ready_to_paste(disks):
     *script, last = run("examine", disks[0].parent).stdout.partition("run:\n")[2].splitlines()
     shell("\n".join(script))
     assert "all there" in run(*last.split()[1:]).stdout
+
+
+async def test_each_array_of_a_nas_is_served_at_once_from_its_devices(md_arrays):
+    with ExitStack() as stack:
+        devices = [stack.enter_context(loop_device(disk)) for disk in md_arrays.copy("nas")]
+        servers = {
+            name: stack.enter_context(
+                serve(*devices, "--read-only", "--array", name, control=False)
+            )
+            for name in ("system", "data")
+        }
+        for name, server in servers.items():
+            assert server.status()["name"] == f"nas:{name}"
+            async with attached(server) as nbd:
+                assert await nbd.read(0, 64 * KIB) == md_arrays.contents(f"nas/{name}")[: 64 * KIB]
 
 
 async def test_readers_share_devices_and_keep_writers_out(short_tmp):

@@ -1,5 +1,6 @@
 """Commands that change the members of a running array: fail, remove, add, replace and inject."""
 
+import os
 from enum import StrEnum
 from typing import Annotated, Any
 
@@ -41,6 +42,18 @@ Newcomer = Annotated[
 Wait = Annotated[bool, typer.Option("--wait", help="Show progress until the member is in service.")]
 Overwrite = Annotated[bool, typer.Option("--force", help="Overwrite whatever MEMBER holds.")]
 Preallocate = Annotated[bool, typer.Option("--preallocate", help="Set a new image's space aside.")]
+WriteMostly = Annotated[
+    bool | None,
+    typer.Option(
+        "--write-mostly/--readwrite",
+        "-W",
+        help="In a mirror, read MEMBER only if no other will do; or clear a former member's mark.",
+        show_default=False,
+    ),
+]
+BackupDir = Annotated[
+    str | None, typer.Option(metavar="DIR", help="Where --force saves the old metadata.")
+]
 
 
 class Fault(StrEnum):
@@ -89,9 +102,11 @@ def add(
     wait: Wait = False,
     force: Overwrite = False,
     preallocate: Preallocate = False,
+    write_mostly: WriteMostly = None,
+    backup_dir: BackupDir = None,
 ) -> None:
     """Rebuild onto a member, or keep it as a spare. Without MEMBER, make a new image."""
-    joined = call(array, "add", member=_absolute(member), force=force, preallocate=preallocate)
+    joined = call(array, "add", **_newcomer(member, force, preallocate, write_mostly, backup_dir))
     _follow(array, joined, wait)
 
 
@@ -102,12 +117,12 @@ def replace(
     wait: Wait = False,
     force: Overwrite = False,
     preallocate: Preallocate = False,
+    write_mostly: WriteMostly = None,
+    backup_dir: BackupDir = None,
 ) -> None:
     """Copy a slot while its old member still serves: to MEMBER, a spare or a new image."""
-    name = _absolute(member)
-    joined = call(
-        array, "replace", slot=_slot(slot), member=name, force=force, preallocate=preallocate
-    )
+    newcomer = _newcomer(member, force, preallocate, write_mostly, backup_dir)
+    joined = call(array, "replace", slot=_slot(slot), **newcomer)
     _follow(array, joined, wait)
     if wait and joined["replaces"] not in (None, joined["path"]):
         say(f"{joined['replaces']} is no longer used.")
@@ -167,6 +182,24 @@ def _absolute(member: str | None) -> str | None:
     return absolute_name(member)
 
 
+def _newcomer(
+    member: str | None,
+    force: bool,
+    preallocate: bool,
+    write_mostly: bool | None,
+    backup_dir: str | None,
+) -> dict[str, Any]:
+    """Only what was given, since a server of an earlier release refuses what it does not know."""
+    params = {
+        "member": _absolute(member),
+        "force": force,
+        "preallocate": preallocate,
+        "write_mostly": write_mostly,
+        "backup_dir": backup_dir and os.path.abspath(backup_dir),
+    }
+    return {name: value for name, value in params.items() if value is not None}
+
+
 def _follow(array: str, joined: dict[str, Any], wait: bool) -> None:
     path = joined["path"]
 
@@ -179,6 +212,8 @@ def _follow(array: str, joined: dict[str, Any], wait: bool) -> None:
 
     role = "a spare" if joined["slot"] is None else f"{joined['state']} in slot {joined['slot']}"
     say(f"Added {path}{', a new image' if joined.get('created') else ''}: it is {role}.")
+    if backup := joined.get("backup"):
+        say(f"What was at both its ends is saved in {backup}")
     if joined["note"]:
         say(f"Note: {joined['note']}.")
     if not wait or joined["state"] == "spare":

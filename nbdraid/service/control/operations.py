@@ -16,6 +16,7 @@ import structlog
 from nbdraid.array.array import Array
 from nbdraid.array.assembly.assemble import probe_all
 from nbdraid.array.membership import refusal
+from nbdraid.array.metadata.wipe import Overwriting
 from nbdraid.array.state.member import Member
 from nbdraid.disk.base import Disk
 from nbdraid.disk.local.file import create_image
@@ -32,12 +33,13 @@ from nbdraid.service.members.folder import (
 )
 from nbdraid.service.members.names import absolute_name, canonical_name
 from nbdraid.service.members.sources import MemberAccess, close_all, open_member
+from nbdraid.service.provision.backup import Backup, default_folders
 from nbdraid.service.reconnect import Reconnector
 
 log = structlog.get_logger()
 
 Result = dict[str, object]
-Join = Callable[[Disk], Awaitable[Member]]
+Join = Callable[[Disk, Overwriting], Awaitable[Member]]
 
 
 class Operations:
@@ -53,6 +55,7 @@ class Operations:
     def methods(self) -> dict[str, Method]:
         slot, force = SLOT, {"force": Param(bool)}
         newcomer = {"member": Param(str), "preallocate": Param(bool), **force}
+        newcomer |= {"write_mostly": Param(bool), "backup_dir": Param(str)}
         fault = {"offset": Param(int), "length": Param(int), "ms": Param(float)}
         return {
             "status": Method(self.status),
@@ -95,12 +98,21 @@ class Operations:
         return {"path": name}
 
     async def add(
-        self, member: str | None = None, force: bool = False, preallocate: bool = False
+        self,
+        member: str | None = None,
+        force: bool = False,
+        preallocate: bool = False,
+        write_mostly: bool | None = None,
+        backup_dir: str | None = None,
     ) -> Result:
-        async def join(disk: Disk) -> Member:
-            return await self._members.add(disk, force=force)
+        async def join(disk: Disk, save: Overwriting) -> Member:
+            return await self._members.add(
+                disk, force=force, write_mostly=write_mostly, before_overwriting=save
+            )
 
-        return await self._bring_in(member, None, join, force=force, preallocate=preallocate)
+        return await self._bring_in(
+            member, None, join, backup_dir, force=force, preallocate=preallocate
+        )
 
     async def replace(
         self,
@@ -108,17 +120,25 @@ class Operations:
         member: str | None = None,
         force: bool = False,
         preallocate: bool = False,
+        write_mostly: bool | None = None,
+        backup_dir: str | None = None,
     ) -> Result:
         number = await slot_number(self._array.table, slot)
 
-        async def join(disk: Disk | None) -> Member:
-            return await self._members.replace(number, disk, force=force)
+        async def join(disk: Disk, save: Overwriting) -> Member:
+            return await self._members.replace(
+                number, disk, force=force, write_mostly=write_mostly, before_overwriting=save
+            )
 
         old = {"replaces": self._members.at(number).disk.name or None}
         if member is None and self._members.spares():
-            return _described(await join(None)) | {"note": None, "created": False} | old
-        return (
-            await self._bring_in(member, number, join, force=force, preallocate=preallocate) | old
+            if write_mostly is not None:
+                cause = "a spare would take the slot, and it keeps the flag that it was added with"
+                raise refusal("cannot change write-mostly", cause, "name the new MEMBER")
+            spare = _described(await self._members.replace(number, None))
+            return spare | {"note": None, "created": False, "backup": None} | old
+        return old | await self._bring_in(
+            member, number, join, backup_dir, force=force, preallocate=preallocate
         )
 
     async def scrub(self, repair: bool = False) -> Result:
@@ -146,11 +166,18 @@ class Operations:
         return {"bytes_per_second": bytes_per_second}
 
     async def _bring_in(
-        self, member: str | None, slot: int | None, join: Join, *, force: bool, preallocate: bool
+        self,
+        member: str | None,
+        slot: int | None,
+        join: Join,
+        backup_dir: str | None,
+        *,
+        force: bool,
+        preallocate: bool,
     ) -> Result:
         size_bytes = self._members.member_bytes(slot)  # which refuses if the array is read-only
         image, link, disk, note = None, None, None, None
-        is_unnamed = member is None
+        is_unnamed, backup_dir = member is None, backup_dir and _absolute(backup_dir)
         member = await self._unused_path() if member is None else _absolute(member)
         if is_unnamed or await on_own_thread(partial(is_new_image_path, member)):
             await on_own_thread(partial(create_image, member, size_bytes, preallocate=preallocate))
@@ -168,9 +195,11 @@ class Operations:
                 note = "name it among the members whenever you serve this array again"
             elif not is_unnamed:
                 link, note = await on_own_thread(partial(_link, self._folder, member))
-            joined = await join(disk)
+            backup = await self._backup(name, backup_dir)
+            joined = await join(disk, backup.save)
             choose_cache(self._disks())
-            return _described(joined) | {"note": note, "created": image is not None}
+            facts = {"note": note, "created": image is not None, "backup": backup.path}
+            return _described(joined) | facts
         except BaseException:
             # An error can also come after the disk has joined. Then it is the array's.
             if not any(each.disk is disk for each in self._array.table.all_members()):
@@ -179,6 +208,12 @@ class Operations:
                         await on_own_thread(partial(os.unlink, made))
                 await close_all([disk] if disk else [])
             raise
+
+    async def _backup(self, name: str, folder: str | None) -> Backup:
+        folders = [folder] if folder else await on_own_thread(partial(default_folders, name))
+        if self._folder and not folder:
+            folders.insert(0, os.path.abspath(self._folder))
+        return Backup(folders, lambda text: log.warning("a disk is taken by force", cause=text))
 
     def _disks(self) -> list[Disk]:
         return [member.disk for member in self._array.table.all_members()]

@@ -26,6 +26,7 @@ MAP_BYTES_MAX = 256 << 20
 
 _HEAD_BYTES = 16 << 10
 _USUAL_ENDINGS = (*MAP_SUFFIXES, ".log", ".logfile")
+_BARE_NAMES = ("mapfile", "logfile")  # as in ddrescue's manual
 _BACKUP_ENDINGS = (".bak", ".old", "~")
 # Of several maps of one image, the lowest rank is applied.
 _USUAL, _UNUSUAL, _BACKUP = range(3)
@@ -61,6 +62,11 @@ def is_map(path: str) -> bool:
     return looks_like_map(head) or bool(is_named_so and head and 0 not in head)
 
 
+def _is_blank_map(path: str) -> bool:
+    name = os.path.basename(path).lower()
+    return (name.endswith(_USUAL_ENDINGS) or name in _BARE_NAMES) and not any(_head(path))
+
+
 def find_maps(images: Sequence[str], named_maps: Sequence[str]) -> Maps:
     """Look among `named_maps`, and beside each image: beside a link as well as its target."""
     aliases = [a for image in images for a in (image, canonical_name(image)) if not is_uri(a)]
@@ -79,6 +85,12 @@ def find_maps(images: Sequence[str], named_maps: Sequence[str]) -> Maps:
             maps.unapplied[path] = "neither its name nor its command line matches an image"
         for image in owners & wanted:
             ranks.setdefault(image, {})[os.path.realpath(path)] = rank
+    # A crash or a failed copy can leave a map empty, and then only its name tells.
+    for path in sorted(filter(_is_blank_map, beside - found)):
+        owners, rank = _by_name(os.path.basename(path), aliases)
+        is_unmapped = rank == _USUAL and owners - ranks.keys()
+        if is_unmapped or os.path.basename(path).lower() in _BARE_NAMES:
+            maps.unapplied[path] = "it is empty"
     for image, by_path in ranks.items():
         best = min(by_path.values())
         maps.applied[image] = [path for path, rank in by_path.items() if rank == best]
