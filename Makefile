@@ -18,7 +18,8 @@ BIN := $(VENV)/bin
 BUILD_PACKAGES := gcc libc6-dev python3-dev
 PEER_PACKAGES := fio libisal-dev libnbd-bin nbd-server nbdkit python3-libnbd qemu-utils
 GUEST_PACKAGES := cpio e2fsprogs kmod libnl-genl-3-200 qemu-system-x86
-FORMAT_PACKAGES := btrfs-progs cryptsetup-bin dosfstools fdisk gdisk mdadm xfsprogs
+FORMAT_PACKAGES := btrfs-progs cryptsetup-bin dosfstools fdisk gdisk mdadm xfsprogs \
+	bzip2 ewf-tools lz4 zstd
 FUSE_PACKAGES := exfat-fuse exfatprogs fuse3 libfuse3-dev
 TEST_PACKAGES := $(PEER_PACKAGES) $(GUEST_PACKAGES) $(FORMAT_PACKAGES) $(FUSE_PACKAGES) \
 	buildah gcc-aarch64-linux-gnu gddrescue git gnutls-bin graphviz iproute2 \

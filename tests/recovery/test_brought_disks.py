@@ -201,7 +201,8 @@ def test_examine_prints_the_commands_ready_to_paste(disks):
 
 async def test_each_array_of_a_nas_is_served_at_once_from_its_devices(md_arrays):
     with ExitStack() as stack:
-        devices = [stack.enter_context(loop_device(disk)) for disk in md_arrays.copy("nas")]
+        images = md_arrays.copy("nas")
+        devices = [stack.enter_context(loop_device(image)) for image in images]
         servers = {
             name: stack.enter_context(
                 serve(*devices, "--read-only", "--array", name, control=False)
@@ -210,8 +211,9 @@ async def test_each_array_of_a_nas_is_served_at_once_from_its_devices(md_arrays)
         }
         for name, server in servers.items():
             assert server.status()["name"] == f"nas:{name}"
+            expected = await contents(images, array=name)
             async with attached(server) as nbd:
-                assert await nbd.read(0, 64 * KIB) == md_arrays.contents(f"nas/{name}")[: 64 * KIB]
+                assert await nbd.read(0, len(expected)) == expected
 
 
 async def test_readers_share_devices_and_keep_writers_out(short_tmp):
