@@ -24,7 +24,7 @@ def status_lines(status: Facts, array: str) -> list[str]:
         lines += [f"  {m['path']}: {m['problem'] or 'not tried yet'}" for m in retrying]
     for key, title in (
         ("lost", "Lost, and giving EIO until overwritten"),
-        ("at_risk", "At risk, because the parity was not in step"),
+        ("at_risk", "At risk, because the members were not in step"),
     ):
         if spans := status[key]:
             lines += ["", f"{title} (bytes of the array):"]
@@ -139,12 +139,15 @@ def _members(members: list[Facts]) -> list[str]:
     rows = [["SLOT", "STATE", "READS", "WRITES", "ERRORS", "MEMBER"]]
     for member in members:
         notes = [f"injected: {', '.join(member['faults'])}"] if member["faults"] else []
+        if member.get("write_mostly"):
+            notes.append("write-mostly")
+        is_forced = member.get("forced") and member["state"] == "active"
         if bad_bytes := sum(span["length"] for span in member["bad_ranges"]):
             notes.append(f"{format_size(bad_bytes)} in bad ranges")
         rows.append(
             [
                 "-" if member["slot"] is None else str(member["slot"]),
-                member["state"],
+                "forced" if is_forced else member["state"],
                 *(str(member[key]) for key in ("reads", "writes", "errors")),
                 (member["path"] or "-") + "".join(f"  ({note})" for note in notes),
             ]
