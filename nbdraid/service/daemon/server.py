@@ -22,6 +22,7 @@ from nbdraid.service import registry
 from nbdraid.service.control.listener import ControlServer
 from nbdraid.service.control.operations import Operations
 from nbdraid.service.daemon import host
+from nbdraid.service.daemon.continuity import Continuity
 from nbdraid.service.daemon.endpoints import Endpoints
 from nbdraid.service.daemon.process import Process
 from nbdraid.service.daemon.settings import Settings
@@ -55,9 +56,10 @@ async def _run(settings: Settings, announce: Announce, flusher_refusal: str | No
             raise sources.no_array_error(folder)
         endpoints = Endpoints(settings, folder, undo)
         owner = Owner(settings.options.member_timeout_seconds, stop)
-        array, overlay = await _open_export(settings, folder, owner)
+        array, overlay, continuity = await _open_export(settings, folder, owner)
         reconnector = Reconnector(array, owner, settings.access)
-        server = Server(overlay or array, tls=endpoints.tls, limits=settings.limits)
+        export, attachments = overlay or array, continuity.attachments
+        server = Server(export, tls=endpoints.tls, limits=settings.limits, attachments=attachments)
         operations = Operations(array, folder, settings.access, reconnector)
         process = Process(operations.status, server, endpoints, folder)
         control = ControlServer(operations.methods() | process.methods())
@@ -76,6 +78,7 @@ async def _run(settings: Settings, announce: Announce, flusher_refusal: str | No
             endpoints.nbd.close()
             reconnector.stop()
             is_clean = await shut_down(array, server, control)
+            continuity.stop(is_clean=is_clean)
             for endpoint in endpoints.controls:
                 endpoint.close()
             if overlay:
@@ -89,13 +92,16 @@ async def _run(settings: Settings, announce: Announce, flusher_refusal: str | No
 
 async def _open_export(
     settings: Settings, folder: str | None, owner: Owner
-) -> tuple[Array, Overlay | None]:
+) -> tuple[Array, Overlay | None, Continuity]:
     members, path = await _find_members(settings, folder), settings.recovery.overlay
     opened = await open_array(members, settings.recovery, settings.access, settings.options, owner)
     try:
+        array, header = opened.array, opened.overlay_header
+        continuity = Continuity(array, folder, force=settings.options.force)
         if path is None:
-            return opened.array, None
-        return opened.array, await open_overlay(path, opened.array, opened.overlay_header, members)
+            await continuity.start(header.state)
+            return array, None, continuity
+        return array, await open_overlay(path, array, header, members), continuity
     except BaseException:
         await opened.array.close()
         raise
