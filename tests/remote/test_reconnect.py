@@ -68,17 +68,18 @@ def test_unflushed_writes_count_as_lost_although_the_member_is_back_at_once(node
     forgetful = node("--filter=cache", "cache=writeback")
     nodes = create([node(), forgetful], 1)
     with head(nodes) as server:
-        job = ["--ioengine=nbd", f"--uri={server.uri}", "--rw=write", "--bs=256k", "--size=2M"]
-        command = ["fio", "--name=unflushed", *job, "--buffer_pattern=0x5a"]
+        job = ["--ioengine=nbd", f"--uri={server.uri}", "--rw=write", "--bs=256k", "--size=1M"]
+        # More would start a flush. So does a new mark in the bitmap: a first job makes them all.
+        command = ["fio", *job, "--name=marking", "--buffer_pattern=0x11", "--end_fsync=1"]
+        command += ["--name=unflushed", "--stonewall", "--buffer_pattern=0x5a"]
         subprocess.run(command, check=True, capture_output=True, timeout=60)
         forgetful.kill()
-        # Each mark in the bitmap has flushed the writes before it, but not the last ones.
-        assert forgetful.image.read_bytes().count(b"\x5a" * 4096) < 2 * MIB // 4096
+        assert forgetful.image.read_bytes().count(b"\x5a" * 4096) < MIB // 4096
         forgetful.start()
         wait_for(lambda: "copying only what changed" in server.log)  # with no request to show it
         until_state(server, "optimal")
         nodes[0].kill()
-        assert io(server, "read -P 0x5a 0 2M")
+        assert io(server, "read -P 0x5a 0 1M")
 
 
 def test_unreachable_at_start_and_across_a_restart(node):
