@@ -142,6 +142,8 @@ def _members(members: list[Facts]) -> list[str]:
         if member.get("write_mostly"):
             notes.append("write-mostly")
         is_forced = member.get("forced") and member["state"] == "active"
+        if member.get("slow"):
+            notes.append("much slower than its peers")
         if bad_bytes := sum(span["length"] for span in member["bad_ranges"]):
             notes.append(f"{format_size(bad_bytes)} in bad ranges")
         rows.append(
