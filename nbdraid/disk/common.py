@@ -33,6 +33,10 @@ class OutOfBoundsError(OSError):
     """The caller asked for a range outside the disk. The disk itself is well."""
 
 
+class DestroyedError(OSError):
+    """ENODEV from a disk that is not merely away, so that nobody need wait for it."""
+
+
 class WriteBackFullError(OSError):
     """Lack of space lost completed writes, so its errno is EIO. The disk itself is well."""
 

@@ -176,6 +176,10 @@ class RemoteDisk(Disk):
             self._closing = self._spawn(self._close())
         return asyncio.shield(self._closing)
 
+    def stop_changes(self) -> bool:
+        """See `Client.stop_changes`."""
+        return self._client.stop_changes()
+
     def abort(self) -> None:
         """Hang up at once, as the process exits. Unanswered changes may still land."""
         self._client.abort()

@@ -13,7 +13,7 @@ from contextlib import suppress
 from typing import TypeVar
 
 from nbdraid.disk.base import Buffer, Disk
-from nbdraid.disk.common import InFlight, mapped, with_ranges
+from nbdraid.disk.common import DestroyedError, InFlight, mapped, with_ranges
 from nbdraid.disk.filters.base import Filter
 from nbdraid.ranges import Range, RangeSet
 
@@ -171,7 +171,7 @@ class FaultyDisk(Filter):
             self._delayed_count -= 1
             if self._dead:
                 self._flush_failed |= is_flush
-                raise OSError(errno.ENODEV, "injected loss of the disk")
+                raise DestroyedError(errno.ENODEV, "injected loss of the disk")
             return await start()
 
         self._delayed_count += 1

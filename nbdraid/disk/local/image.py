@@ -15,6 +15,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import cache
 
+from nbdraid.disk.common import DestroyedError
 from nbdraid.disk.local.inotify import Inotify
 
 _UNLINKED = " (deleted)"  # ends the name in /proc
@@ -64,7 +65,9 @@ class Image:
             status = os.fstat(self.fd)
         except OSError as error:
             if error.errno in (errno.ESTALE, errno.ENOENT):
-                raise OSError(errno.ENODEV, "its image was deleted on the file server") from None
+                raise DestroyedError(
+                    errno.ENODEV, "its image was deleted on the file server"
+                ) from None
             raise
         name = self.path
         with suppress(OSError):

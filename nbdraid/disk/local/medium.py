@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from nbdraid.disk.base import Buffer
-from nbdraid.disk.common import DATA_RANGES_MAX, NO_ROOM, lost_writes
+from nbdraid.disk.common import DATA_RANGES_MAX, NO_ROOM, DestroyedError, lost_writes
 from nbdraid.disk.local import linux, sectors, write_back
 from nbdraid.ranges import Range
 
@@ -212,7 +212,7 @@ class Medium:
                 self._forget_cache()
             if code:
                 cause = f"the host's cache could not write to it ({os.strerror(code)})"
-                raise OSError(errno.ENODEV, cause)
+                raise DestroyedError(errno.ENODEV, cause)
 
     def _forget_cache(self) -> None:
         """Pages that were not written count as clean. A restart must not take them for the disk."""
@@ -230,7 +230,9 @@ class Medium:
 
     def _shrunk_error(self) -> OSError:
         self.shrunk = True
-        return OSError(errno.ENODEV, f"it has shrunk from {self.size_bytes:,} bytes while in use")
+        return DestroyedError(
+            errno.ENODEV, f"it has shrunk from {self.size_bytes:,} bytes while in use"
+        )
 
     def _fallocate(self, mode: int, offset: int, length: int) -> bool:
         fd = self._side_fd if self.traits.is_device else self.fd  # a device obeys only its holder

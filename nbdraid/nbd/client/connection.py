@@ -11,11 +11,13 @@ unanswered we neither hang up nor let TCP time out. Only `abort` breaks this.
 import asyncio
 import contextlib
 import errno
+import fcntl
 import itertools
 import logging
 import os
 import socket
 import struct
+import termios
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
@@ -63,7 +65,7 @@ class Client(asyncio.BufferedProtocol):
         self._changes = 0  # sent, and not answered
         self._over_because = ""  # once set, no request is sent
         self._in_step = True  # False once the replies can no longer be parsed
-        self._sent_disconnect = self._aborted = False
+        self._sent_disconnect = self._aborted = self._refuses_changes = False
         self._timer: asyncio.TimerHandle | None = None
         self._patient = False
         self._closed = asyncio.Event()
@@ -129,6 +131,23 @@ class Client(asyncio.BufferedProtocol):
         """Wait for every change to be answered, then disconnect. Other requests may fail."""
         self._end("the connection was closed")
         await self._closed.wait()
+
+    def stop_changes(self) -> bool:
+        """Let no further change leave this host. Returns False if that took an `abort`.
+
+        The connection is kept if it can be: only a flush on it can vouch for its earlier writes.
+        """
+        self._refuses_changes = True
+        if self._changes and not self._closed.is_set() and self._has_unsent():
+            self.abort()
+        return not self._aborted
+
+    def _has_unsent(self) -> bool:
+        if not self._outbox.is_empty or self._link.is_closing():
+            return True
+        if self._sock.family == socket.AF_UNIX:  # its queue is the receiver's
+            return False
+        return any(fcntl.ioctl(self._sock.fileno(), termios.TIOCOUTQ, bytes(4)))
 
     def abort(self) -> None:
         """Hang up at once, although unanswered changes may still land."""
@@ -201,6 +220,9 @@ class Client(asyncio.BufferedProtocol):
     def _submit(self, exchange: Exchange, flags: int = 0, payload: Sequence[Buffer] = ()) -> None:
         if self._over_because:
             exchange.done(self._gone())
+            return
+        if self._refuses_changes and exchange.command in CHANGES:
+            exchange.done(OSError(errno.ENODEV, "the connection takes no more changes"))
             return
         cookie, command = next(self._cookies), exchange.command
         self._reader.expected[cookie] = exchange

@@ -6,6 +6,7 @@ if the export holds exactly what the device has written. Each device has a ticke
 Invariant: a ticket is revoked, and that is saved, before another client's write starts.
 """
 
+import errno
 import json
 import logging
 import os
@@ -129,6 +130,7 @@ class ClientExport:
         self.name, self.read_only = export.name, export.read_only
         self.try_read, self.submit_read = export.try_read, export.submit_read
         self.flush, self.prefetch, self.extents = export.flush, export.prefetch, export.extents
+        self.has_changed = False
         self.guard()
 
     @property
@@ -151,7 +153,15 @@ class ClientExport:
         """Have the next change look for tickets to revoke."""
         self.try_write, self.submit_write = self._try_first_write, self._submit_first_write
 
+    def refuse_flushes(self, on_flush: Callable[[], None]) -> None:
+        async def refuse() -> None:
+            on_flush()
+            raise OSError(errno.EIO, "writes were lost before they were flushed")
+
+        self.flush = refuse
+
     def _note_change(self) -> None:
+        self.has_changed = True
         if self not in self._attachments.writers:
             self._attachments.revoke_others(self.key, "another client has written to the array")
             self._attachments.writers.add(self)

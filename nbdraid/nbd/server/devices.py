@@ -84,6 +84,17 @@ class Devices:
             if connection.has_said_goodbye:
                 self._attachments.forget(client.export.key)
 
+    def note_lost_writes(self, reason: str) -> None:
+        """Acknowledged writes may be gone. End the connections that wrote, as a power cut would.
+
+        A flush covers the writes of all connections, so the others end if they ask for one.
+        """
+        self._attachments.revoke(reason)
+        for connection, client in list(self._clients.items()):
+            client.export.refuse_flushes(connection.abort)
+            if client.export.has_changed:
+                connection.abort()
+
     def announce_stop(self) -> None:
         """Each watcher hangs up once its device is ready to lose the connection."""
         self._tell(stopping=True)

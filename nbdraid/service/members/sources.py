@@ -7,7 +7,7 @@ import asyncio
 import errno
 import os
 import stat
-from collections.abc import AsyncIterator, Awaitable, Hashable, Iterable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -33,6 +33,8 @@ from nbdraid.service.members.names import canonical_name
 log = structlog.get_logger()
 
 CLOSE_SECONDS = 1
+
+Open = Callable[[str], Awaitable[Disk]]  # raises OperatorError
 
 
 @dataclass(frozen=True)
