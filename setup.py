@@ -23,7 +23,11 @@ setup(
         Extension(
             "nbdraid.array.io._runner",
             sources=["nbdraid/array/io/_runner.c"],
-            depends=["nbdraid/parity/kernels.h"],
+            depends=[
+                "nbdraid/parity/kernels.h",
+                "nbdraid/checksum/crc32c.h",
+                "nbdraid/checksum/entries.h",
+            ],
             extra_compile_args=["-O2", "-fvisibility=hidden"],
             optional=True,
         ),

@@ -16,6 +16,7 @@ from nbdraid.array.membership import Membership, refusal
 from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.state.watchdog import Watchdog
 from nbdraid.array.status.report import Identity, report
+from nbdraid.array.sync.learn import Learn
 from nbdraid.array.sync.scheduler import Scheduler
 from nbdraid.disk.base import Buffer
 from nbdraid.disk.common import awaited
@@ -120,7 +121,7 @@ class Array:
     def scrub(self, *, repair: bool = False) -> None:
         """Start a scrub. Its result is the status's `scrub`."""
         table, summary = self.table, "cannot start a scrub"
-        if task := self.scheduler.current():
+        if (task := self.scheduler.current()) and not isinstance(task, Learn):  # which can wait
             raise refusal(summary, f"a {task.kind} is under way", "try again when that has ended")
         if not table.survives or table.is_dirty_degraded:
             raise refusal(summary, "the array is not whole", "see: nbdraid status ARRAY")

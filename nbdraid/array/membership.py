@@ -9,6 +9,7 @@ from dataclasses import replace
 import structlog
 
 from nbdraid.array.io.engine import Engine
+from nbdraid.array.metadata import checksums
 from nbdraid.array.metadata.create import MIB, MIRROR_LEVELS
 from nbdraid.array.metadata.load import load_member_metadata
 from nbdraid.array.metadata.replacement import ReplacementNotes
@@ -64,7 +65,13 @@ class Membership:
     def member_bytes(self, slot: int | None = None) -> int:
         """How large to make a new member. One that is a little smaller is taken too."""
         template = self._template(slot)
-        return template.data_offset_bytes + used_bytes(template)
+        return template.data_offset_bytes + self._needed_bytes(template)
+
+    def _needed_bytes(self, template: Superblock) -> int:
+        """From a member's data start: its data, and any checksum table."""
+        if self._metadata and self._metadata.control.table_generation:
+            return checksums.with_table_bytes(self._table.layout, used_bytes(template))
+        return used_bytes(template)
 
     async def fail(self, slot: int, *, force: bool = False) -> None:
         table, member = self._table, self.at(slot)
@@ -368,7 +375,8 @@ class Membership:
     def _data_offset_on(self, disk: Disk, template: Superblock) -> int:
         """A disk that is a little short makes up for it with less room before its data."""
         assert self._metadata
-        usual, room_bytes = template.data_offset_bytes, disk.size_bytes - used_bytes(template)
+        usual = template.data_offset_bytes
+        room_bytes = disk.size_bytes - self._needed_bytes(template)
         if room_bytes >= usual:
             return usual
         least = min(self._metadata.data_offset_min, usual)
@@ -376,7 +384,7 @@ class Membership:
         for alignment in (MIB, PAGE_BYTES):
             if (offset := room_bytes - room_bytes % alignment) >= least:
                 return offset
-        needed = min(least, usual) + used_bytes(template)
+        needed = min(least, usual) + self._needed_bytes(template)
         cause = f"it is too small: it holds {disk.size_bytes:,} bytes; a member needs {needed:,}"
         raise refusal(f"cannot add {disk.name}", cause, "pick a larger one")
 
@@ -440,7 +448,11 @@ class Membership:
         for earlier in self._table.all_members():
             if earlier.disk.name == member.disk.name and not earlier.is_live:
                 self._forget(earlier)
-        self._metadata.stored[member] = stored
+        metadata, layout = self._metadata, self._table.layout
+        generation = metadata.control.table_generation
+        checksums.attach_table(member, layout, stored.superblock, generation, stored.control)
+        checksums.doubt_marked([member], layout, metadata.bitmap)
+        metadata.stored[member] = stored
         self._table.place(member)
         self._table.changed()
 

@@ -7,13 +7,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from nbdraid.checksum import reference
-from nbdraid.checksum.reference import PAGE_ENTRIES, Pages, get_entry, set_entry
+from nbdraid.checksum.reference import PAGE_ENTRIES, Apply, Pages, get_entry, set_entry
 
 __all__ = [
     "BACKEND",
     "BACKENDS",
     "KERNEL",
     "PAGE_ENTRIES",
+    "Apply",
     "Pages",
     "crc32c",
     "get_entry",

@@ -10,14 +10,18 @@ Without the header, a sector of zeroes therefore says nothing.
 
 import struct
 import zlib
+from itertools import pairwise
+from typing import NamedTuple
 
 from nbdraid.ondisk import SECTOR_BYTES
+from nbdraid.ranges import Range, RangeSet
 
 BLOCK_BYTES = 4096
 PAGE_BYTES = 4096
 SECTOR_ENTRIES = 120
 PAGE_ENTRIES = SECTOR_ENTRIES * PAGE_BYTES // SECTOR_BYTES
 HEADER_BYTES = PAGE_BYTES
+UNVERIFIED_RANGES_MAX = 256
 
 _MAGIC = b"nbdraidS"
 _SEAL_OFFSET = SECTOR_BYTES - 4
@@ -26,6 +30,22 @@ _ALL_UNKNOWN = (bytes(4 * SECTOR_ENTRIES) + b"\xff" * (SECTOR_ENTRIES // 8)).lju
     SECTOR_BYTES, b"\0"
 )
 _SECTOR_STARTS = range(0, PAGE_BYTES, SECTOR_BYTES)
+
+
+class TableState(NamedTuple):
+    """What a member's control record says of its table."""
+
+    generation: int
+    data_bytes: int  # guards against md having grown the data over the table
+    is_building: bool = False  # the unverified entries may never have been set
+    unverified: tuple[Range, ...] = ()  # from the data start
+
+
+def coarsened(ranges: RangeSet) -> tuple[Range, ...]:
+    """Close the narrowest gaps, until a control record has room for the rest."""
+    gaps = [(one[1], other[0]) for one, other in pairwise(ranges)]
+    gaps.sort(key=lambda gap: gap[0] - gap[1])
+    return tuple(RangeSet(sorted([*ranges, *gaps[UNVERIFIED_RANGES_MAX - 1 :]])))
 
 
 def block_bytes_for(unit_bytes: int) -> int:

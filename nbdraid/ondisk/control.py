@@ -1,16 +1,25 @@
 """nbdraid's own area of a member, and its control record: what md has no field for.
 
 The record has two slots, written in turn, so that a torn write leaves the one before it.
+
+Version 2 adds feature flags, and a section for each feature that has something to store. A record
+that uses no feature is written as version 1.
 """
 
 import struct
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nbdraid.ondisk import SECTOR_BYTES, FormatError
+from nbdraid.ondisk.checksums import TableState
 from nbdraid.ranges import Range
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+# A release refuses a member with an incompatible feature that it does not know. It drops a
+# compatible one, which tells a later release that the feature's data may be out of date.
+INCOMPATIBLE_CHECKSUMS = 1 << 0
+INCOMPATIBLE_KNOWN = INCOMPATIBLE_CHECKSUMS
 
 # From the start of the member. md's superblock, bitmap and bad-block log end before the first.
 AREA_OFFSET = 256 * 1024
@@ -26,6 +35,10 @@ _MAGIC = b"nbdraidC"
 _FRAME = struct.Struct("<8sII")  # magic, CRC-32 of all that follows it, length of the body
 _BODY = struct.Struct("<II16sQQ16sII")
 _RANGE = struct.Struct("<QQ")
+_FEATURES = struct.Struct("<II")  # compatible, incompatible
+_SECTION = struct.Struct("<II")  # kind, and the length of what follows
+_CHECKSUMS = struct.Struct("<QQI")  # generation, bytes covered or 0, whether it is being built
+_CHECKSUMS_SECTION = 1
 
 
 class NewerFormatError(FormatError):
@@ -51,11 +64,48 @@ class Control:
     # This member's bad ranges, in bytes from its data start. Kept here because md's bad-block
     # log has no checksum.
     bad: tuple[Range, ...] = ()
+    # Which checksum tables are the array's. 0: it has none.
+    table_generation: int = 0
+    table: TableState | None = None  # this member's, unless it has no room for one
+
+
+def _encode_ranges(ranges: tuple[Range, ...]) -> bytes:
+    return b"".join(_RANGE.pack(*span) for span in ranges)
+
+
+def _encode_features(control: Control) -> bytes:
+    if not control.table_generation:
+        return b""
+    _, data_bytes, is_building, unverified = control.table or TableState(0, 0)
+    section = _CHECKSUMS.pack(control.table_generation, data_bytes, is_building)
+    section += _encode_ranges(unverified)
+    flags = _FEATURES.pack(0, INCOMPATIBLE_CHECKSUMS)
+    return flags + _SECTION.pack(_CHECKSUMS_SECTION, len(section)) + section
+
+
+def _decode_features(control: Control, rest: bytes) -> Control:
+    """Raises struct.error or KeyError if they are malformed."""
+    _, incompatible = _FEATURES.unpack_from(rest)
+    if unknown := incompatible & ~INCOMPATIBLE_KNOWN:
+        raise NewerFormatError(f"it uses features that this release does not know ({unknown:#x})")
+    sections, at = {}, _FEATURES.size
+    while at < len(rest):
+        kind, length = _SECTION.unpack_from(rest, at)
+        at += _SECTION.size + length
+        sections[kind] = rest[at - length : at]
+    if incompatible & INCOMPATIBLE_CHECKSUMS:
+        section = sections[_CHECKSUMS_SECTION]
+        generation, data_bytes, is_building = _CHECKSUMS.unpack_from(section)
+        unverified = tuple(_RANGE.iter_unpack(section[_CHECKSUMS.size :]))
+        table = TableState(generation, data_bytes, bool(is_building), unverified)
+        control = replace(control, table_generation=generation, table=table if data_bytes else None)
+    return control
 
 
 def encode_control(control: Control) -> bytes:
+    features = _encode_features(control)
     body = _BODY.pack(
-        FORMAT_VERSION,
+        FORMAT_VERSION if features else 1,
         POLICIES.index(control.policy),
         control.array_uuid,
         control.generation,
@@ -63,7 +113,8 @@ def encode_control(control: Control) -> bytes:
         control.epoch,
         control.tag,
         len(control.bad),
-    ) + b"".join(_RANGE.pack(*span) for span in control.bad)
+    )
+    body += _encode_ranges(control.bad) + features
     checksum = zlib.crc32(struct.pack("<I", len(body)) + body)
     record = _FRAME.pack(_MAGIC, checksum, len(body)) + body
     assert len(record) <= CONTROL_SLOT_BYTES
@@ -79,18 +130,25 @@ def decode_control(block: bytes) -> Control | None:
     if magic != _MAGIC or checksum != zlib.crc32(struct.pack("<I", length) + body):
         return None
     if (version := int.from_bytes(body[:4], "little")) > FORMAT_VERSION:
-        raise NewerFormatError(f"its format is version {version}, and this release reads up to 1")
+        raise NewerFormatError(
+            f"its format is version {version}, and this release reads up to {FORMAT_VERSION}"
+        )
     if len(body) < _BODY.size:
         return None
     _, policy, uuid, generation, journalled_from, epoch, tag, count = _BODY.unpack_from(body)
-    if policy >= len(POLICIES) or len(body) != _BODY.size + count * _RANGE.size:
+    end = _BODY.size + count * _RANGE.size
+    if policy >= len(POLICIES) or len(body) < end or (version < 2 and len(body) > end):
         return None
-    return Control(
+    control = Control(
         array_uuid=uuid,
         policy=POLICIES[policy],
         tag=tag,
         generation=generation,
         journalled_from=journalled_from,
         epoch=epoch,
-        bad=tuple(_RANGE.iter_unpack(body[_BODY.size :])),
+        bad=tuple(_RANGE.iter_unpack(body[_BODY.size : end])),
     )
+    try:
+        return _decode_features(control, body[end:]) if version >= 2 else control
+    except (struct.error, KeyError):
+        return None

@@ -35,9 +35,18 @@ def geometry_id(geometry):
 class Rig:
     """An array with a plain bytearray beside it that gets the same writes."""
 
-    def __init__(self, geometry, *, size=256 * 1024, consistency="bitmap", seed=0, disk=MemoryDisk):
+    def __init__(
+        self,
+        geometry,
+        *,
+        size=256 * 1024,
+        consistency="bitmap",
+        seed=0,
+        disk=MemoryDisk,
+        checksums=False,
+    ):
         level, members, layout = geometry
-        self.spec = Spec(level, members, CHUNK, layout, consistency)
+        self.spec = Spec(level, members, CHUNK, layout, consistency, checksums=checksums)
         self.size, self.random, self._disk = size, random.Random(seed), disk
         self.disks = []
         for _ in range(members):

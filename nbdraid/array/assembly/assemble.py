@@ -92,7 +92,12 @@ async def assemble_found(findings: list[ProbeResult], options: Options) -> Array
         # A forced look also fills unreadable ranges from parity that may be out of step.
         is_forced_look = options.force and options.read_only
         loaded.table.trust_unsynced(loaded.table.is_dirty_degraded or is_forced_look)
+        if is_forced_look:
+            loaded.table.accept_lost_blocks()
         if options.read_only:
+            for member in loaded.table.data_members():
+                if member.checksums:
+                    member.checksums.table.forbid_writes()
             for member in {change.member for change in changes}:
                 member.set_disk(PatchedDisk(member.disk))
             await _replay(loaded.table, changes)
@@ -187,12 +192,26 @@ def _why_not_writable(loaded: LoadedArray, member: Member) -> str | None:
     return why_not_writable(sb) or why
 
 
+def _was_off(loaded: LoadedArray) -> bool:
+    """Whether the newest control record has no checksums."""
+    controls = [stored.control for stored in loaded.stored.values() if stored.control]
+    return not max(controls, key=lambda control: control.generation).table_generation
+
+
 def _explain(loaded: LoadedArray, forced: list[str]) -> None:
     table = loaded.table
     for member in table.all_members():
         if not member.is_live:
             log.warning(
                 "member left out", slot=member.slot, member=member.disk.name, cause=member.reason
+            )
+    for member, stored in loaded.stored.items():
+        had_table = stored.control and stored.control.table_generation
+        if member.is_live and had_table and member.checksums is None and not _was_off(loaded):
+            log.warning(
+                "no room for checksums after its data, so its blocks are not verified",
+                member=member.disk.name,
+                action="enlarge it, then run: nbdraid set ARRAY --checksums",
             )
     for name in forced:
         log.warning("stale member taken by force; its data may be out of date", member=name)

@@ -2,8 +2,9 @@
  *
  * `Inline._run` is the reference, and programs.py builds the input. This knows no RAID level.
  * Invariant: nothing is written unless every guard holds, every range is reserved, every backlog has
- * room, and every read is whole and was followed by no report of a failed write-back. Once one
- * write has started, all the others are made, and each error or stall is reported.
+ * room, every checksum's page is cached, and every read is whole, matches its checksums and was
+ * followed by no report of a failed write-back. Once one write has started, all the others are
+ * made, each error or stall is reported, and the checksums are recorded.
  */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
@@ -14,12 +15,13 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "../../checksum/entries.h"
 #include "../../parity/kernels.h"
 
 #define SPANS_MAX 512 /* in one step, which is one system call or one pass of a kernel */
 
 enum action { READ, COMPUTE, WRITE };
-enum outcome { NOT_WHOLE, COMMITTED, STALE };
+enum outcome { NOT_WHOLE, DONE, STALE };
 
 /* As in backlog.py. */
 #define DIRTY_PAGE_SHIFT 12
@@ -42,6 +44,8 @@ struct step {
     long long watch_offset;
     PyObject *dirty;              /* a backlog's pages, or None */
     Py_buffer tally;              /* its counts */
+    struct entries entries;       /* its member's checksums, if `pages` is set */
+    long long data_offset;        /* where their blocks count from */
     const char *coefficients;     /* one row for each output */
     Py_ssize_t outputs, count, length;
     struct span *spans; /* a computation's outputs come first */
@@ -101,18 +105,36 @@ static int parse_backlog(struct step *step, PyObject *tally)
     return step->tally.len == sizeof(struct tally) ? 0 : refuse("a tally has four numbers");
 }
 
+static int parse_entries(struct step *step, PyObject *item)
+{
+    struct entries *entries = &step->entries;
+    PyObject *kernel;
+
+    if (item == Py_None)
+        return 0;
+    if (!PyTuple_Check(item))
+        return refuse("entries must be a tuple or None");
+    if (!PyArg_ParseTuple(item, "OOOnL", &kernel, &entries->pages, &entries->dirty,
+                          &entries->block_bytes, &step->data_offset) ||
+        !(entries->kernel = PyCapsule_GetPointer(kernel, CRC32C_KERNEL_CAPSULE)))
+        return -1;
+    if (step->data_offset < 0)
+        return refuse("a data offset must not be negative");
+    return entries_are_valid(entries) ? 0 : -1;
+}
+
 static int parse_step(Program *self, struct step *step, PyObject *item)
 {
-    PyObject *spans, *tally;
+    PyObject *spans, *tally, *entries;
     Py_ssize_t coefficients;
 
     if (!PyTuple_Check(item))
         return refuse("a step must be a tuple");
-    if (!PyArg_ParseTuple(item, "iO!iiLLOnSiLOO", &step->action, &PyTuple_Type, &spans, &step->fd,
+    if (!PyArg_ParseTuple(item, "iO!iiLLOnSiLOOO", &step->action, &PyTuple_Type, &spans, &step->fd,
                           &step->flags, &step->offset, &step->size_bytes, &step->reserved,
                           &step->outputs, &item, &step->watch_fd, &step->watch_offset,
-                          &step->dirty, &tally) ||
-        parse_backlog(step, tally) < 0)
+                          &step->dirty, &tally, &entries) ||
+        parse_backlog(step, tally) < 0 || parse_entries(step, entries) < 0)
         return -1;
     step->coefficients = PyBytes_AS_STRING(item);
     coefficients = PyBytes_GET_SIZE(item);
@@ -249,6 +271,28 @@ static int has_room(const struct step *step)
     return !tally || (tally->runs < tally->runs_limit && tally->pages < tally->pages_limit);
 }
 
+/* Finds, verifies or records the checksums of every read, or of every write. */
+static int apply_entries(Program *self, int action, enum entry_action what, long long origin,
+                         const char *client)
+{
+    int is_done = 1;
+
+    for (struct step *step = self->steps; is_done > 0 && step < self->steps + self->count; step++) {
+        if (step->action != action || !step->entries.pages)
+            continue;
+        long long offset = origin + step->offset - step->data_offset;
+
+        for (Py_ssize_t i = 0; is_done > 0 && i < step->count; offset += step->spans[i++].length) {
+            const struct span *span = &step->spans[i];
+            const char *data = (span->is_client ? client : self->scratch.buf) + span->at;
+
+            is_done = entries_apply(&step->entries, what, offset, (const uint8_t *)data,
+                                    span->length);
+        }
+    }
+    return is_done;
+}
+
 /* Counting, with the GIL. `Backlog.note_write` is the reference. An error leaves an exception set. */
 
 static uint64_t dirty_pages(PyObject *dirty, long long extent)
@@ -345,18 +389,25 @@ static int write_all(int fd, struct iovec *parts, Py_ssize_t count, long long of
     return 0;
 }
 
-/* `stale` is set to the read that may be. */
-static enum outcome execute(Program *self, long long origin, char *client, struct step **stale)
+/* A write past the end of a file that has shrunk would make the lost bytes read as zero. */
+static int files_are_whole(Program *self)
 {
-    struct step *step, *end = self->steps + self->count;
+    for (struct step *step = self->steps; step < self->steps + self->count; step++)
+        if (step->checks_size && lseek(step->fd, 0, SEEK_END) < step->size_bytes)
+            return 0;
+    return 1;
+}
+
+/* Takes the steps from `first` to `last`. `stale` is set to the read that may be. */
+static enum outcome execute(Program *self, enum action first, enum action last, long long origin,
+                            char *client, struct step **stale)
+{
     struct iovec parts[SPANS_MAX];
     double time = 0;
 
-    /* A write past the end of a file that has shrunk would make the lost bytes read as zero. */
-    for (step = self->steps; step < end; step++)
-        if (step->checks_size && lseek(step->fd, 0, SEEK_END) < step->size_bytes)
-            return NOT_WHOLE;
-    for (step = self->steps; step < end; step++) {
+    for (struct step *step = self->steps; step < self->steps + self->count; step++) {
+        if (step->action < (int)first || step->action > (int)last)
+            continue;
         for (Py_ssize_t i = 0; i < step->count; i++) {
             const struct span *span = &step->spans[i];
             char *base = span->is_client ? client : self->scratch.buf;
@@ -379,7 +430,7 @@ static enum outcome execute(Program *self, long long origin, char *client, struc
             return STALE;
         }
     }
-    return COMMITTED;
+    return DONE;
 }
 
 static PyObject *errors_and_stalls(Program *self)
@@ -411,15 +462,30 @@ static PyObject *run_with(Program *self, long long origin, const Py_buffer *clie
     for (Py_ssize_t i = 0; ready > 0 && i < self->count; i++)
         if (self->steps[i].action != COMPUTE)
             ready = has_room(&self->steps[i]) ? is_reserved(self, &self->steps[i], origin) : 0;
+    if (ready > 0)
+        ready = apply_entries(self, WRITE, ENTRIES_FIND, origin, client->buf);
     if (ready > 0 && self->is_running)
         ready = refuse("the program is running on another thread");
     if (ready <= 0)
         return ready ? NULL : Py_NewRef(Py_None);
     self->is_running = 1;
     Py_BEGIN_ALLOW_THREADS
-    outcome = execute(self, origin, client->buf, &stale);
+    outcome = files_are_whole(self) ? execute(self, READ, READ, origin, client->buf, &stale)
+                                    : NOT_WHOLE;
     Py_END_ALLOW_THREADS
+    if (outcome == DONE)
+        ready = apply_entries(self, READ, ENTRIES_VERIFY, origin, client->buf);
+    if (ready <= 0)
+        outcome = NOT_WHOLE;
+    if (outcome == DONE) {
+        Py_BEGIN_ALLOW_THREADS
+        execute(self, COMPUTE, WRITE, origin, client->buf, &stale);
+        Py_END_ALLOW_THREADS
+        ready = apply_entries(self, WRITE, ENTRIES_RECORD, origin, client->buf);
+    }
     self->is_running = 0;
+    if (ready < 0)
+        return NULL;
     if (outcome == NOT_WHOLE)
         return Py_NewRef(Py_False);
     if (outcome == STALE)

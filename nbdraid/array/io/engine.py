@@ -19,6 +19,7 @@ from itertools import pairwise
 
 import structlog
 
+from nbdraid.array.io.arbiter import Hearing
 from nbdraid.array.io.backlog import Backlog, no_room
 from nbdraid.array.io.executor import Execution, Executor
 from nbdraid.array.io.routes import Routes
@@ -84,7 +85,7 @@ class Engine:
         async with self.lock(Operation.READ, *stripes_of(self.layout, offset, len(into))):
             for jobs in self.batches(cut(self.layout, offset, into, writing=False)):
                 runs = await self.executor.prepare(jobs, self.routes.read)
-                damaged += [run.job for run in runs if run.job.erased]
+                damaged += [run.job for run in runs if run.job.is_damaged]
         return damaged
 
     async def write(self, offset: int, data: Buffer) -> None:
@@ -101,13 +102,13 @@ class Engine:
                 self.mark_abandoned_bad(runs)
                 await self.executor.commit(self.executor.changes(runs))
                 for run in runs:
-                    if run.job.erased:
+                    if run.job.is_damaged:
                         run.job.erased -= {write.cell for write in run.route.writes}
                         damaged.append(run.job)
             self.table.note_written(offset, len(data))
 
         await self.change(start, end, write_locked)
-        await self.write_back([job for job in damaged if job.erased])
+        await self.write_back([job for job in damaged if job.is_damaged])
 
     async def flush(self) -> None:
         if self.read_only:
@@ -214,10 +215,15 @@ class Engine:
         table.note_synced(start, end)
 
     async def write_back(self, damaged: list[Job]) -> None:
-        """Rewrite the pages that these jobs could not read. The client's request is done."""
+        """Rewrite what these jobs could not read, or found wrong. The client's request is done."""
         if self.read_only:
             return
         for job in damaged:
+            if job.rotten:
+                with contextlib.suppress(OSError):
+                    await self.change(job.stripe, job.stripe + 1, partial(self._heal_locked, job))
+            if not job.erased:
+                continue
             start = job.start // PAGE_BYTES * PAGE_BYTES
             end = min(-(-job.end // PAGE_BYTES) * PAGE_BYTES, self.layout.unit_bytes)
             pages = Job(job.stripe, (job.placement, job.base), start, end, targets=job.erased)
@@ -229,6 +235,18 @@ class Engine:
                     await self.change(job.stripe, job.stripe + 1, restore)
             for cell in job.erased:
                 self._count_read_error(self.layout.placements[job.placement].slots[cell])
+
+    async def _heal_locked(self, job: Job) -> None:
+        """It may have been written since the damage was found, so look again."""
+        for (part,) in self.batches([job]):
+            await self.repair_locked(await self.executor.arbiter.hear(part, uncached=False))
+
+    async def repair_locked(self, hearings: list[Hearing]) -> None:
+        """Rewrite the blocks that the arbiter found wrong. They must fit in one batch."""
+        arbiter = self.executor.arbiter
+        if changes := arbiter.repairs(hearings):
+            await self.executor.commit(changes, is_repair=True)
+            arbiter.note_repaired(changes)
 
     async def _unreadable_parts(self, job: Job) -> list[Job]:
         """Only unreadable pages are rewritten: a readable one may be the only right copy."""

@@ -8,10 +8,13 @@ go out as one.
 import errno
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import pairwise
 from typing import TypeVar
 
+from nbdraid.array.io.arbiter import Arbiter
 from nbdraid.array.io.routes import CellAccess, Chooser, Route
+from nbdraid.array.state.checksums import ChecksumError
 from nbdraid.array.state.jobs import NO_DATA, Job
 from nbdraid.array.state.member import Member, all_done
 from nbdraid.array.state.member_table import MemberTable
@@ -19,7 +22,7 @@ from nbdraid.array.state.pieces import Outcome
 from nbdraid.array.state.write_hooks import Change, Retry, WriteHooks
 from nbdraid.disk.base import Buffer
 from nbdraid.errors import DefectError
-from nbdraid.parity import combine
+from nbdraid.parity import combine, is_zero
 from nbdraid.plan.rules import Fault, Reaction, react
 from nbdraid.ranges import RangeSet
 
@@ -56,6 +59,10 @@ class Execution:
                 registers[target] = memoryview(bytearray(length))
             combine(registers[target], [registers[source] for source in sources], coefficients)
 
+    def agrees(self) -> bool:
+        """For a check that has been computed: whether the cells agree with the code."""
+        return all(is_zero(self.registers[compute.register]) for compute in self.route.computes)
+
 
 def neighbours(pieces: list[Segment[T]]) -> Iterator[list[Segment[T]]]:
     """Sort the segments, and group those that lie end to end."""
@@ -82,6 +89,7 @@ class Executor:
     def __init__(self, table: MemberTable, hooks: WriteHooks) -> None:
         self._table = table
         self._hooks = hooks
+        self.arbiter = Arbiter(table)
 
     async def prepare(
         self, jobs: list[Job], choose: Chooser, *, uncached: bool = False
@@ -142,6 +150,9 @@ class Executor:
                     for offset, length, (run, access) in group:
                         run.load(access.register, view[offset - origin : offset - origin + length])
                     continue
+                if isinstance(result, ChecksumError):
+                    await self._load_mended(group, result, uncached)
+                    continue
                 if isinstance(result, DefectError):
                     raise result
                 fault = Fault.UNREADABLE if member.is_live else Fault.MEMBER
@@ -153,6 +164,21 @@ class Executor:
                     run, access = group[0][2]
                     run.unreadable.add(access.cell)
             groups = again
+
+    async def _load_mended(
+        self,
+        group: list[Segment[tuple[Execution, CellAccess]]],
+        read: ChecksumError,
+        uncached: bool,
+    ) -> None:
+        view, origin = memoryview(bytearray(read.data)), group[0][0]
+        mend = partial(self.arbiter.mend, suspect=read.suspect, uncached=uncached)
+        for offset, length, (run, access) in group:
+            piece = view[offset - origin : offset - origin + length]
+            if discredited := await mend(run.job, access.cell, piece):
+                run.unreadable |= discredited
+            else:
+                run.load(access.register, piece)
 
     async def unreadable_rows(self, job: Job, cell: int, step_bytes: int) -> RangeSet:
         """Which of the job's rows a cell cannot give, to the nearest `step_bytes`.
@@ -240,6 +266,8 @@ class Executor:
         member, offset, length, parts = change
         if not member.is_live:
             return None
+        if member.checksums:
+            member.checksums.table.doubt(offset, length)
         if error.errno == errno.ENOSPC:
             if may_owe:
                 self._table.owe(member, offset, length, parts, allocate=allocate)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
+from nbdraid import checksum
 from nbdraid.array.state.member import Member
 from nbdraid.disk.backlog import Dirty
 from nbdraid.disk.file_handle import BEYOND_ALL_PAGES, FOLIO_BYTES, GRANULE_SHIFT, FileHandle
@@ -42,6 +43,16 @@ class Transfer(NamedTuple):
     more: tuple[int, ...]  # further registers, end to end
 
 
+class Entries(NamedTuple):
+    """A checksum table's cache, for one access."""
+
+    kernel: object
+    pages: checksum.Pages
+    dirty: set[int]
+    block_bytes: int
+    data_offset: int
+
+
 class Step(NamedTuple):
     """One system call, or one pass of a parity kernel."""
 
@@ -58,6 +69,7 @@ class Step(NamedTuple):
     watch_offset: int = BEYOND_ALL_PAGES
     dirty: Dirty | None = None  # this and `tally` are a Backlog's
     tally: "array[int] | None" = None
+    entries: "Entries | None" = None
 
 
 class Compiled(NamedTuple):
@@ -108,15 +120,15 @@ def compile_shape(
     """`spans` places each register. None without the C extension, or unless all are files."""
     members = dict.fromkeys(transfer.member for transfer in (*reads, *writes))
     handles = {member: handle for member in members if (handle := member.disk.file_handle())}
-    if not SPANS_MAX or KERNEL is None or len(handles) < len(members):
+    if not SPANS_MAX or None in (KERNEL, checksum.KERNEL) or len(handles) < len(members):
         return None
     steps: list[Step] = []
     accesses = {}
 
     def add(action: int, transfer: Transfer, size_bytes: int) -> None:
-        handle = handles[transfer.member]
+        handle, entries = handles[transfer.member], _entries(transfer.member)
         for offset, parts in _calls(transfer, spans, size_bytes):
-            step = _access(action, parts, handle, offset)
+            step = _access(action, parts, handle, offset)._replace(entries=entries)
             accesses[len(steps)] = transfer.member, handle, step
             steps.append(step)
 
@@ -138,6 +150,13 @@ def compile_shape(
         accesses,
         scratch,
     )
+
+
+def _entries(member: Member) -> Entries | None:
+    if member.checksums is None:
+        return None
+    table = member.checksums.table
+    return Entries(checksum.KERNEL, table.pages, table.dirty, table.block_bytes, member.data_offset)
 
 
 def _access(action: int, parts: tuple[Extent, ...], handle: FileHandle, offset: int) -> Step:

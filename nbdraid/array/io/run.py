@@ -180,7 +180,7 @@ class InlineRun(Run):
 
     @staticmethod
     def _reserve(member: Member, at: int, length: int, finished: Finished) -> None:
-        finished(None if member.disk.try_reserve(at, length) else _WOULD_WAIT)
+        finished(None if member.try_reserve(at - member.data_offset, length) else _WOULD_WAIT)
 
     @staticmethod
     def _read(

@@ -22,6 +22,7 @@ from nbdraid.array.state.write_hooks import Change
 from nbdraid.disk.base import Buffer, Done
 from nbdraid.disk.common import aligned_buffer
 from nbdraid.errors import DefectError
+from nbdraid.ondisk.checksums import BLOCK_BYTES
 from nbdraid.plan.rules import Operation, is_exclusive
 
 COMPILED_FROM_RUN = 8  # compiling costs about as much as these runs would have saved
@@ -63,6 +64,8 @@ class Runner:
         length, stripe_bytes = len(into), self._stripe_bytes
         if offset < 0 or offset + length > self._size_bytes:
             return False
+        if (offset | length) % BLOCK_BYTES and self._table.has_checksums:
+            return self._try_read_blocks(offset, into)
         stripe, at = divmod(offset, stripe_bytes)
         if self._locks.exclusive_count:
             end = (offset + length - 1) // stripe_bytes + 1
@@ -74,11 +77,16 @@ class Runner:
             placement, base = self._locate(stripe)
             member, cell = self._cells.get((placement, unit)) or self._find_cell(placement, unit)
             if member is not None:
-                if member.disk.try_read(cell + base + row, into):
-                    member.note_inline(1, 0)
-                    return True
-                return False
+                return member.try_read(cell + base + row, [into])
         return self._try(offset, into, False)
+
+    def _try_read_blocks(self, offset: int, into: memoryview) -> bool:
+        """Only whole blocks can be verified."""
+        skip = offset % BLOCK_BYTES
+        blocks = memoryview(bytearray(skip + len(into) + -(skip + len(into)) % BLOCK_BYTES))
+        if is_read := self.try_read(offset - skip, blocks):
+            into[:] = blocks[skip : skip + len(into)]
+        return is_read
 
     def try_write(self, offset: int, data: memoryview) -> bool:
         self._engine.requests += 1

@@ -2,9 +2,11 @@
 
 import os
 import time
+from bisect import bisect_right
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
+from nbdraid.array.metadata.checksums import new_generation, unbuilt, with_table_bytes
 from nbdraid.array.metadata.journal import new_epoch
 from nbdraid.array.metadata.load import new_tag, sync_bytes
 from nbdraid.array.metadata.wipe import Overwriting, wipe_metadata
@@ -12,6 +14,7 @@ from nbdraid.array.scan.probe import contents_of
 from nbdraid.disk.base import Disk
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Layout, build_layout, md_layout, md_level, member_bytes_for, survives
+from nbdraid.ondisk import checksums
 from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.bitmap import BITMAP_HEADER_BYTES, BitmapHeader, encode_bitmap_header
 from nbdraid.ondisk.control import (
@@ -53,6 +56,7 @@ class Spec:
     name: str = "nbdraid"
     write_mostly: Collection[int] = ()  # slots; spares are counted on from the last
     missing: Collection[int] = ()  # slots that start with no disk
+    checksums: bool = False
 
     def __post_init__(self) -> None:
         if self.level not in MEMBERS_MIN:
@@ -71,6 +75,8 @@ class Spec:
             raise _impossible(
                 f"there is no policy {self.consistency!r}", "policy to bitmap or journal"
             )
+        if self.checksums and self.level == "0":
+            raise _impossible("RAID 0 has no redundancy to heal from", "option to --no-checksums")
         if len(self.name.encode(errors="surrogateescape")) > 32:
             raise _impossible("md has room for a name of 32 bytes", "name")
         if self.write_mostly and self.level not in MIRROR_LEVELS:
@@ -106,7 +112,18 @@ class Spec:
     def image_bytes(self, size_bytes: int) -> int:
         """How large each member must be for an array of at least this size."""
         member_bytes = self.member_bytes(size_bytes)
-        return member_bytes + headroom_bytes(member_bytes)
+        return headroom_bytes(member_bytes) + self.with_table_bytes(member_bytes)
+
+    def with_table_bytes(self, member_bytes: int) -> int:
+        """A member's data and, if it has checksums, their table."""
+        if not self.checksums:
+            return member_bytes
+        return with_table_bytes(self.build(self.member_bytes(1)), member_bytes)
+
+    def fitted_to(self, disks: Sequence[Disk], size_bytes: int | None) -> "Spec":
+        """Without checksums, if the size leaves no room for their table."""
+        has_room = min(disk.size_bytes for disk in disks) >= self.image_bytes(size_bytes or 1)
+        return self if has_room else replace(self, checksums=False)
 
     def build(self, member_bytes: int) -> Layout:
         chunk_bytes = self.stored_chunk_bytes
@@ -145,6 +162,7 @@ async def create(
     assert len(disks) >= len(spec.present)
     if spec.level == "0" and len(disks) > spec.members:
         raise _impossible("RAID 0 has no redundancy to rebuild a spare from", "spares to 0")
+    spec = spec.fitted_to(disks, size_bytes)
     member_bytes, data_offset = _fit(disks, spec, size_bytes, leave_slack)
     layout = spec.build(member_bytes)
     if spec.missing and layout.data_units > 1:
@@ -212,16 +230,16 @@ def _fit(
             action="use a larger member, or a smaller size or chunk",
         )
     if size_bytes:
-        return spec.member_bytes(size_bytes), needed_bytes - spec.member_bytes(size_bytes)
-    data_offset = min(
-        headroom_bytes(smallest.size_bytes), smallest.size_bytes - spec.member_bytes(1)
-    )
+        return spec.member_bytes(size_bytes), headroom_bytes(spec.member_bytes(size_bytes))
+    least_bytes = spec.with_table_bytes(spec.member_bytes(1))
+    data_offset = min(headroom_bytes(smallest.size_bytes), smallest.size_bytes - least_bytes)
     data_offset = data_offset // MIB * MIB
     room_bytes = smallest.size_bytes - data_offset
     if leave_slack:
         slack_bytes = min(smallest.size_bytes // SLACK_SHARE, SLACK_BYTES_MAX)
-        room_bytes = max(room_bytes - slack_bytes, spec.member_bytes(1))
-    return room_bytes - room_bytes % spec.rounding_bytes, data_offset
+        room_bytes = max(room_bytes - slack_bytes, least_bytes)
+    sizes = range(0, room_bytes + 1, spec.rounding_bytes)
+    return sizes[bisect_right(sizes, room_bytes, key=spec.with_table_bytes) - 1], data_offset
 
 
 async def _write_members(
@@ -238,8 +256,13 @@ async def _write_members(
         generation=1,
         journalled_from=0,
         epoch=new_epoch(),
+        table_generation=new_generation() if spec.checksums else 0,
     )
-    for disk in disks:
+    uuids = [os.urandom(16) for _ in disks]
+    for disk, uuid in zip(disks, uuids, strict=True):
+        if spec.checksums:
+            table = await _start_table(disk, template, uuid, control.table_generation)
+            control = replace(control, table=table)
         await disk.write(CONTROL_OFFSETS[0], [encode_control(control)])
         if template.features & md.FEATURE_BITMAP:
             await disk.write(BITMAP_OFFSET, [_bitmap(layout, template, is_blank)])
@@ -248,9 +271,20 @@ async def _write_members(
     for number, disk in enumerate(disks):
         flags = md.DEVICE_WRITE_MOSTLY if places[number] in spec.write_mostly else 0
         superblock = replace(
-            template, dev_number=number, device_uuid=os.urandom(16), device_flags=flags
+            template, dev_number=number, device_uuid=uuids[number], device_flags=flags
         )
         await disk.write(SUPERBLOCK_OFFSET, [encode_superblock(superblock)], fua=True)
+
+
+async def _start_table(
+    disk: Disk, template: Superblock, uuid: bytes, generation: int
+) -> checksums.TableState:
+    """A blank table is right for a blank disk. Any other has its table built in the background."""
+    data_offset, data_bytes = template.data_offset_bytes, template.size_bytes
+    is_blank = not await disk.data_ranges(data_offset, data_bytes)
+    header = checksums.encode_header(checksums.table_key(uuid, generation))
+    await disk.write(data_offset + checksums.table_offset(data_bytes), [header])
+    return (checksums.TableState if is_blank else unbuilt)(generation, data_bytes)
 
 
 def _superblock(

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from nbdraid.array.metadata import checksums
 from nbdraid.array.metadata.bitmap import Bitmap, marked_regions
 from nbdraid.array.metadata.journal import new_epoch
 from nbdraid.array.metadata.writer import MemberMetadata
@@ -105,6 +106,9 @@ async def load(
     )
     is_dirty = newest.resync_offset_bytes is not None and newest.level > 0
     is_forced = any(assignment.forced for assignment in selection.assignments)
+    table_generation = control.table_generation if control else 0
+    if table_generation and not is_ours:  # md's cleared marks no longer show where it wrote
+        table_generation = checksums.new_generation()
     if control is None or not is_ours or is_forced:
         control = Control(
             array_uuid=newest.array_uuid,
@@ -116,7 +120,7 @@ async def load(
         )
     generation = max((s.control.generation for s in stored.values() if s.control), default=0) + 1
     since = control.journalled_from if control.journalled_from <= newest.events else 0
-    control = replace(control, generation=generation, journalled_from=since, bad=())
+    control = replace(control, generation=generation, journalled_from=since, bad=(), table=None)
 
     table = MemberTable(layout, list(stored))
     for finding, why in selection.unusable:
@@ -132,9 +136,26 @@ async def load(
         if not ages_differ:
             unsynced.remove(0, (newest.resync_offset_bytes or 0) // layout.unit_bytes)
         table.load_unsynced(unsynced, ages_differ=ages_differ)
+    has_tables = attach_tables(table, stored, table_generation)
+    control = replace(control, table_generation=table_generation if has_tables else 0)
+    if has_tables and (ages_differ or is_dirty):
+        checksums.doubt_marked(table.data_members(), layout, bitmap)
     return LoadedArray(
         table, newest, stored, control, bitmap, is_dirty and is_ours and not is_forced
     )
+
+
+def attach_tables(
+    table: MemberTable, stored: dict[Member, MemberMetadata], generation: int
+) -> bool:
+    """Give the live members their checksum tables. Returns whether any had room."""
+    for member, entry in stored.items():
+        if member.is_live:
+            checksums.attach_table(
+                member, table.layout, entry.superblock, generation, entry.control
+            )
+    table.refresh()
+    return table.has_checksums
 
 
 async def load_member_metadata(member: Member, stored: MemberMetadata) -> None:

@@ -2,7 +2,7 @@
 
 An update is made in this order, and a crash between any two writes is safe:
 
-1. Flush. All that follows may assume that earlier writes are on the media.
+1. Write back the checksum tables, and flush. From here on, earlier writes are on the media.
 2. Bad ranges, the bitmap's header, and what a newcomer needs before it can be found.
 3. Superblocks, with the next event count: a newcomer's first, so that no other member names it
    before it says how little it holds.
@@ -30,6 +30,7 @@ from nbdraid.layout import stripe_offset
 from nbdraid.ondisk import SECTOR_BYTES
 from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.badblocks import encode_bad_blocks
+from nbdraid.ondisk.checksums import TableState
 from nbdraid.ondisk.control import (
     CONTROL_OFFSETS,
     DATA_OFFSET_MIN,
@@ -61,6 +62,7 @@ class MemberMetadata:
     control_slot: int = 1  # the slot that holds `control`, and so must not be written next
     bad_log: tuple[Range, ...] | None = None  # None: unknown
     has_bitmap: bool = False
+    table: TableState | None = None  # its checksum table, as it was at the last flush
     unknown_bitmap_version: int | None = None
 
 
@@ -177,6 +179,11 @@ class MetadataWriter(WriteHooks):
         self._wants_open = False
         self._table.changed()
 
+    def change_settings(self, *, policy: str, table_generation: int) -> None:
+        """They take effect with the next update."""
+        self.control = replace(self.control, policy=policy, table_generation=table_generation)
+        self._table.changed()
+
     def defer_start(self, *, keep_journal: bool) -> None:
         """A start's first update found no room. Have it made before the next one."""
         self._start_keeps_journal = keep_journal
@@ -193,7 +200,7 @@ class MetadataWriter(WriteHooks):
         async with self._lock:
             owes = table.owes  # what lands from here on may miss the flush
             keep_journal |= owes
-            await flush_all(table.data_members())
+            await self._flush_with_tables()
             await self._finish_superblocks()
             if not table.survives:
                 # Left unrecorded, so that a restart can take back a member that returns.
@@ -250,13 +257,24 @@ class MetadataWriter(WriteHooks):
         async with self._lock:
             cursors = {member: member.rebuilt_stripes for member in table.slots}
             changes, idle = table.changes, None if table.owes else idle
-            await flush_all(table.data_members())
+            await self._flush_with_tables()
             await self._finish_superblocks()
             if not table.is_on_record_as_of(changes):
                 return
-            await self._store_superblocks(self._snapshot(cursors, self.is_open_for_writes))
+            snapshot = self._snapshot(cursors, self.is_open_for_writes)
+            if self.control.table_generation:
+                await self._store_controls(with_bad=False)
+            await self._store_superblocks(snapshot)
             if self.bitmap and idle and table.changes == changes and not table.lost_slots:
                 await self.bitmap.clear(idle, self.newest.events)
+
+    async def _flush_with_tables(self) -> None:
+        tables = {member: member.checksums.table for member in self._live() if member.checksums}
+        states = await asyncio.gather(*(table.write_back() for table in tables.values()))
+        await flush_all(dict.fromkeys([*self._table.data_members(), *tables]))
+        for member, state in zip(tables, states, strict=True):
+            if member in self.stored:
+                self.stored[member].table = state
 
     async def _renew_journal(self) -> None:
         async with self._lock:
@@ -374,7 +392,8 @@ class MetadataWriter(WriteHooks):
         for member in self._live():
             stored = self.stored[member]
             bad = tuple(member.bad) if with_bad or not stored.control else stored.control.bad
-            control = replace(self.control, bad=bad)
+            is_current = stored.table and stored.table.generation == self.control.table_generation
+            control = replace(self.control, bad=bad, table=stored.table if is_current else None)
             if stored.control != control:
                 if stored.control and stored.control.generation >= control.generation:
                     self._amend(journalled_from=self.control.journalled_from)

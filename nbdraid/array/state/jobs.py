@@ -19,7 +19,7 @@ class Job:
 
     __slots__ = (
         *("base", "data", "end", "erased", "first", "last"),
-        *("placement", "start", "stripe", "targets"),
+        *("placement", "rotten", "start", "stripe", "targets"),
     )
 
     def __init__(
@@ -39,6 +39,11 @@ class Job:
         self.first, self.last, self.data = first, last, data
         self.targets = targets  # cells to restore
         self.erased = NO_CELLS  # cells whose read has failed
+        self.rotten = NO_CELLS  # cells that were read, and found wrong by their checksums
+
+    @property
+    def is_damaged(self) -> bool:
+        return bool(self.erased or self.rotten)
 
     def part(self, start: int, end: int) -> "Job":
         """Some of the rows. It forgets the erasures, which may lie in other rows."""

@@ -17,6 +17,8 @@ from typing import Any, TypeVar
 import structlog
 
 from nbdraid.array.state import pieces
+from nbdraid.array.state.checksum_table import ChecksumTable, RawAccess
+from nbdraid.array.state.checksums import Checksums
 from nbdraid.array.state.io_queue import PIECE_BYTES_MIN, READING, Doing, Finished, IoQueue
 from nbdraid.array.state.owed import OwedWrite, OwedWrites, overlaid
 from nbdraid.array.state.pieces import Outcome, Stepper
@@ -39,6 +41,7 @@ BAD_ENTRIES_RESERVED = 64
 INLINE_WRITE_BYTES_MAX = 256 << 10  # larger writes gain from running on all members at once
 TRIAL_BYTES = 1 << 20  # at the start of a disk, where metadata leaves a stretch of zeroes
 SILENT = "it did not answer within the member timeout"
+_PART_OF_A_BLOCK = OSError(errno.EAGAIN, "checksums need whole blocks")
 
 
 def _log_entries(ranges: RangeSet) -> int:
@@ -73,6 +76,8 @@ class Member:
         self.is_older = is_older  # its superblock was behind the newest at the start
         self.on_failure: Callable[[Member], None] = lambda member: None
         self.on_new_disk: Callable[[], None] = lambda: None
+        self.on_rot: Callable[[], None] = lambda: None
+        self.checksums: Checksums | None = None
 
         # While REBUILDING, it holds the stripes before `rebuilt_stripes`. It also holds the bytes
         # before `rebuilt_bytes`, the recovery offset that its superblock had at the start.
@@ -84,7 +89,7 @@ class Member:
         self.owed = OwedWrites()  # changed by way of the member table
         self._writes_when_full: int | None = None
 
-        self.reads = self.writes = self.errors = 0
+        self.reads = self.writes = self.errors = self.checksum_errors = 0
         self.waits = 0  # operations that did not complete at once
         self.wait_seconds = 0.0
         self.latency_seconds = 0.0  # a moving average, which fades while the member is idle
@@ -123,6 +128,33 @@ class Member:
         """Put a filter on its disk, or take one off."""
         self.disk = disk
         self.on_new_disk()
+
+    def raw_access(self) -> RawAccess:
+        """For its checksum table, whose accesses are not counted."""
+
+        def write(offset: int, parts: Sequence[Buffer]) -> Outcome[None]:
+            return self._write(
+                Doing.WRITE, self.disk.submit_write, self.data_offset + offset, parts
+            )
+
+        return RawAccess(self._read_stored, write, partial(self._zero, allocate=False))
+
+    def set_checksum_table(self, table: ChecksumTable | None) -> None:
+        self.checksums = Checksums(table, self._read_stored, self._mark_rot) if table else None
+        self.on_new_disk()
+
+    def note_checksum_error(self) -> None:
+        self.checksum_errors += 1
+
+    def _mark_rot(self, ranges: RangeSet) -> bool:
+        """A write met a block that fails its checksum. These are the parts that it left."""
+        if self.state is not State.ACTIVE or not self.can_mark_bad(ranges):
+            return False
+        self.checksum_errors += not any(self.bad.overlaps(*span) for span in ranges)
+        for span in ranges:
+            self.mark_bad(*span)
+        self.on_rot()
+        return True
 
     def resume_rebuild(self, stripes: int, offset_bytes: int = 0, *, by_bitmap: bool) -> None:
         """Say what it holds already. `by_bitmap`: beyond that, it lacks only what is marked."""
@@ -216,11 +248,15 @@ class Member:
     def try_read(self, at: int, parts: list[memoryview]) -> bool:
         disk = self.disk
         is_read = disk.try_read(at, parts[0]) if len(parts) == 1 else disk.try_read_parts(at, parts)
+        if is_read and self.checksums:
+            is_read = self.checksums.try_verify(at - self.data_offset, parts)
         self.reads += is_read
         return is_read
 
     def submit_reserve(self, at: int, length: int, finished: Finished) -> None:
-        if self.is_reserved(at - self.data_offset, length):
+        if self.checksums and not self.checksums.is_whole(at - self.data_offset, length):
+            finished(_PART_OF_A_BLOCK)
+        elif self.is_reserved(at - self.data_offset, length):
             finished(None)
         else:
             self.reserve(at - self.data_offset, length).add_done_callback(
@@ -230,8 +266,12 @@ class Member:
     def submit_read(
         self, at: int, parts: list[memoryview], length: int, finished: Finished
     ) -> None:
+        if self.checksums:
+            if not self.checksums.is_whole(at - self.data_offset, length):
+                return finished(_PART_OF_A_BLOCK)
+            finished = self.checksums.verifying(at - self.data_offset, parts, finished)
         self.reads += 1
-        self._transfer(Doing.READ, self.disk.submit_read, at, parts, length, finished)
+        return self._transfer(Doing.READ, self.disk.submit_read, at, parts, length, finished)
 
     def submit_write(
         self, at: int, parts: Sequence[Buffer], length: int, finished: Finished
@@ -239,11 +279,19 @@ class Member:
         if self.is_ready(at - self.data_offset, length):
             return finished(self.write_now(at - self.data_offset, parts))
         self.writes += 1
+        if self.checksums:
+            finished = self.checksums.recording(at - self.data_offset, parts, finished)
         return self._transfer(Doing.WRITE, self.disk.submit_write, at, parts, length, finished)
 
     # For the executor and the rest. Offsets count from the data start, unless they say otherwise.
 
     def read(self, offset: int, length: int, *, uncached: bool = False) -> Outcome[Buffer]:
+        """The outcome is a ChecksumError where it cannot be verified."""
+        if self.checksums is None:
+            return self.read_unverified(offset, length, uncached)
+        return self.checksums.read(offset, length, partial(self.read_unverified, uncached=uncached))
+
+    def read_unverified(self, offset: int, length: int, uncached: bool) -> Outcome[Buffer]:
         self.reads += 1
         reading = self._read(self._disk_offset(offset, length), length, uncached)
         # Taken now: they may land, and be forgotten, after the disk has given the old bytes.
@@ -277,16 +325,24 @@ class Member:
 
     def write(self, offset: int, parts: Sequence[Buffer]) -> Outcome[None]:
         self.writes += 1
-        at = self._disk_offset(offset, sum(map(len, parts)))
-        return self._write(Doing.WRITE, self.disk.submit_write, at, parts)
+        at = self._disk_offset(offset, length := sum(map(len, parts)))
+        write = partial(self._write, Doing.WRITE, self.disk.submit_write, at, parts)
+        if self.checksums is None:
+            return write()
+        if self.checksums.is_whole(offset, length):
+            return write(partial(self.checksums.recording, offset, parts))
+        return self.checksums.write(offset, parts, write)
 
     def is_ready(self, offset: int, length: int) -> bool:
         """Whether the range is reserved, and `write_now` may be called before the next wait."""
         return (
-            length <= INLINE_WRITE_BYTES_MAX
-            and self.is_live
-            and self.disk.try_reserve(self.data_offset + offset, length)
+            length <= INLINE_WRITE_BYTES_MAX and self.is_live and self.try_reserve(offset, length)
         )
+
+    def try_reserve(self, offset: int, length: int) -> bool:
+        if self.checksums and not self.checksums.is_ready(offset, length):
+            return False
+        return self.disk.try_reserve(self.data_offset + offset, length)
 
     def write_now(self, offset: int, parts: Sequence[Buffer]) -> OSError | None:
         self.writes += 1
@@ -296,16 +352,22 @@ class Member:
                 self.disk.write_now(self.data_offset + offset, memoryview(parts[0]))
             else:
                 self.disk.write_parts_now(self.data_offset + offset, [memoryview(p) for p in parts])
+            is_recorded = self.checksums is None or self.checksums.table.try_record(offset, parts)
+            assert is_recorded, "write_now needs a successful try_reserve"
         except Exception as error:
             return self._judge(Doing.WRITE, error, None)
         return None
 
     def zero(self, offset: int, length: int, *, allocate: bool = False) -> Outcome[None]:
+        self.writes += 1
+        zeroing = self._zero(offset, length, allocate)
+        return self.checksums.zero(offset, length, zeroing) if self.checksums else zeroing
+
+    def _zero(self, offset: int, length: int, allocate: bool) -> Outcome[None]:
         def step(at: int, count: int) -> Outcome[None]:
             zero = partial(self.disk.zero, at, count, allocate=allocate)
             return self._start(Doing.WRITE, min(count, self.queue.piece_bytes), zero)
 
-        self.writes += 1
         return self._zeroing.zero(self._disk_offset(offset, length), length, step)
 
     def data_ranges(self, offset: int, length: int) -> Outcome[list[Range]]:
@@ -342,6 +404,9 @@ class Member:
         assert offset >= 0 and length >= 0, f"{length} bytes at {offset} reach into the metadata"
         return self.data_offset + offset
 
+    def _read_stored(self, offset: int, length: int) -> Outcome[Buffer]:
+        return self._read(self._disk_offset(offset, length), length, False)
+
     def _read(self, at: int, length: int, uncached: bool) -> Outcome[Buffer]:
         step = self.queue.piece_bytes
         if length <= step:
@@ -366,10 +431,16 @@ class Member:
         return task
 
     def _write(
-        self, doing: Doing, submit: _Submit, at: int, parts: Sequence[Buffer]
+        self,
+        doing: Doing,
+        submit: _Submit,
+        at: int,
+        parts: Sequence[Buffer],
+        around: Callable[[Finished], Finished] = lambda finished: finished,
     ) -> Outcome[None]:
         outcome: Outcome[None] = asyncio.get_running_loop().create_future()
-        self._transfer(doing, submit, at, parts, sum(map(len, parts)), partial(_settle, outcome))
+        finished = around(partial(_settle, outcome))
+        self._transfer(doing, submit, at, parts, sum(map(len, parts)), finished)
         return outcome
 
     def _transfer(

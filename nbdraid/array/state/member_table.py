@@ -48,6 +48,8 @@ class MemberTable:
         self.unsynced = RangeSet()
         self.in_doubt = RangeSet()  # stripes in which a member may be older than the others
         self.trusts_unsynced = False  # the operator has accepted that risk
+        self.accepts_lost_blocks = False  # a rescuer wants even what fails its checksum
+        self.rot_marks = 0  # bad ranges that partial writes have left for healing
         # Array bytes of missing members that were written to unsynced stripes, and so are right.
         self.known_good = RangeSet()
 
@@ -63,6 +65,7 @@ class MemberTable:
     def place(self, member: Member) -> None:
         """Give a member its slot, if that is free, or else a place among the others."""
         member.on_failure, member.on_new_disk = self._on_failure, self.refresh
+        member.on_rot = self._on_rot
         holder = None if member.slot is None else self.slots[member.slot]
         if holder and (holder.state is State.MISSING or (member.is_live and not holder.is_live)):
             assert holder.slot is not None
@@ -123,6 +126,9 @@ class MemberTable:
 
     def trust_unsynced(self, is_trusted: bool) -> None:
         self.trusts_unsynced = is_trusted
+
+    def accept_lost_blocks(self) -> None:
+        self.accepts_lost_blocks = True
 
     def note_synced(self, start: int, end: int) -> None:
         if self.unsynced.overlaps(start, end):
@@ -204,6 +210,7 @@ class MemberTable:
         self.survives = survives(self.layout, self.lost_slots)
         self.has_bad = any(member.bad for member in self.data_members())
         self.owes = any(member.owed for member in self.data_members())
+        self.has_checksums = any(member.checksums for member in self.slots)
         self.is_rebuilding = any(member.state is State.REBUILDING for member in self.slots)
         self._absent = [
             frozenset(cell for cell, slot in enumerate(placement.slots) if slot in self.lost_slots)
@@ -228,6 +235,10 @@ class MemberTable:
     def is_dirty_degraded(self) -> bool:
         """Some data is missing, and only unsynced parity could supply it."""
         return bool(self.unsynced) and self.lacks_data and not self.trusts_unsynced
+
+    def _on_rot(self) -> None:
+        self.rot_marks += 1
+        self.changed()
 
     def _on_failure(self, member: Member) -> None:
         log.error("member failed", slot=member.slot, member=member.disk.name, cause=member.reason)

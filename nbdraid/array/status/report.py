@@ -5,7 +5,7 @@ from math import inf
 from statistics import median_low
 from uuid import UUID
 
-from nbdraid import parity
+from nbdraid import checksum, parity
 from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.transitions import State
@@ -59,6 +59,11 @@ def slow_members(table: MemberTable) -> list[Member]:
     return found
 
 
+def _unverified_bytes(member: Member) -> int | None:
+    """Where its checksums cannot be relied on yet. None if it has no table."""
+    return member.checksums.table.unverified.total() if member.checksums else None
+
+
 def _member(member: Member, *, is_slow: bool = False) -> dict[str, object]:
     return {
         "slot": member.slot,
@@ -70,6 +75,8 @@ def _member(member: Member, *, is_slow: bool = False) -> dict[str, object]:
         "reads": member.reads,
         "writes": member.writes,
         "errors": member.errors,
+        "checksum_errors": member.checksum_errors,
+        "unverified_bytes": _unverified_bytes(member),
         "latency_seconds": member.latency_seconds,
         "slow": is_slow,
         "queued": len(member.queue),
@@ -164,6 +171,8 @@ def report(table: MemberTable, identity: Identity) -> dict[str, object]:
         "read_only": identity.read_only,
         "serving": True,
         "parity_backend": parity.BACKEND,
+        "checksums": table.has_checksums,
+        "checksum_backend": checksum.BACKEND,
         "tolerates": max(tolerance(layout, table.lost_slots), 0),
         "unsynced_bytes": table.unsynced.total() * layout.stripe_bytes,
         "at_risk": listed(at_risk_ranges(table)),

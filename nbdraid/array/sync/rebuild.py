@@ -17,6 +17,7 @@ from nbdraid.array.io.holes import FILL_STEP_BYTES, PUNCH_STEP_BYTES, data_strip
 from nbdraid.array.io.runner import Runner
 from nbdraid.array.metadata.bitmap import Bitmap
 from nbdraid.array.metadata.create import SUPERBLOCK_OFFSET
+from nbdraid.array.state.checksum_table import ChecksumTable
 from nbdraid.array.state.jobs import Job, member_spans, whole_stripe
 from nbdraid.array.state.member import Member
 from nbdraid.array.state.pieces import Outcome
@@ -25,7 +26,7 @@ from nbdraid.array.state.write_hooks import Change, Retry
 from nbdraid.array.sync.task import SyncTask
 from nbdraid.ondisk.superblock import SUPERBLOCK_BYTES
 from nbdraid.plan.rules import Operation
-from nbdraid.ranges import RangeSet
+from nbdraid.ranges import Range, RangeSet
 
 log = structlog.get_logger()
 
@@ -118,6 +119,8 @@ class Rebuild(SyncTask):
                 raise no_room()
             if not is_skipping:
                 end = await self._fill(targets, start, end)
+                for sums, span in self._checksum_spans(targets, start, end):
+                    sums.note_learned(*span)
             elif (missed := self._missed(targets)) is not None:
                 end = min(missed.next_from(start, default=end), end)
             for member in targets:
@@ -147,7 +150,9 @@ class Rebuild(SyncTask):
             await executor.commit(changes, logged=False)
             self._tried.update(change.member for change in changes)
             lost += [(run.job, run.route.abandons) for run in runs if run.route.abandons]
-            self._damaged += [run.job for run in runs if run.job.erased and not run.route.abandons]
+            self._damaged += [
+                run.job for run in runs if run.job.is_damaged and not run.route.abandons
+            ]
         await self._rule_out_outage([job for job, _ in lost])
         self._record_losses(lost, slots)
         self.worked_bytes += len(jobs) * self.layout.unit_bytes
@@ -181,7 +186,20 @@ class Rebuild(SyncTask):
             for low, high in spans
         ]
         await self.engine.executor.commit(changes, logged=False)
+        holes = RangeSet([(start, end)])
+        for stripes in used:
+            holes.remove(*stripes)
+        for stripes in holes:
+            for table, (low, high) in self._checksum_spans(targets, *stripes):
+                await table.record_zeroes(low, high - low)
         return end
+
+    def _checksum_spans(
+        self, targets: list[Member], start: int, end: int
+    ) -> list[tuple[ChecksumTable, Range]]:
+        tables = {member.slot: member.checksums.table for member in targets if member.checksums}
+        spans = member_spans(self.layout, start, end) if tables else {}
+        return [(tables[slot], span) for slot in spans if slot in tables for span in spans[slot]]
 
     async def _rule_out_outage(self, jobs: list[Job]) -> None:
         """Raise if a source cannot read at all. That may pass, and a recorded loss does not."""

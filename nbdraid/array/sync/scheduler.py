@@ -12,6 +12,7 @@ from nbdraid.array.io.runner import Runner
 from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.state.write_hooks import Retry
 from nbdraid.array.sync.heal import Heal
+from nbdraid.array.sync.learn import Learn, unverified_tables
 from nbdraid.array.sync.rebuild import Rebuild, Replace
 from nbdraid.array.sync.resync import Resync
 from nbdraid.array.sync.scrub import Scrub, ScrubResult
@@ -47,6 +48,7 @@ class Scheduler:
         self._task: SyncTask | None = None
         self._scrub: Scrub | None = None
         self._heal: Heal | None = None
+        self._rot_marks = 0
         self._wake, self._idle = asyncio.Event(), asyncio.Event()
         self._interrupt = asyncio.Event()
         self._is_stopping = False
@@ -115,6 +117,8 @@ class Scheduler:
                 kind = Rebuild
             elif table.replacements:
                 kind = Replace
+            elif self._scrub is None and unverified_tables(table):
+                kind = Learn
         if kind is None or metadata is None:
             self._task = None
             return self._scrub
@@ -135,8 +139,8 @@ class Scheduler:
         table = self._engine.table
         if table.lost_slots or table.unsynced or self._metadata is None:
             self._heal = None
-        elif self._heal is None:
-            self._heal = Heal(self._engine)
+        elif self._heal is None or self._rot_marks != table.rot_marks:
+            self._heal, self._rot_marks = Heal(self._engine), table.rot_marks
         return self.current() or (self._heal if self._heal and self._heal.pending else None)
 
     async def _run(self, resume: Callable[[], Awaitable[None]] | None) -> None:
@@ -162,7 +166,7 @@ class Scheduler:
         try:
             await task.step()
             task.waiting_for = ""
-            if self._metadata and type(task) is Rebuild:
+            if self._metadata and type(task) in (Rebuild, Learn):
                 await self._checkpoint(self._metadata)
         except Retry:
             pass

@@ -1,26 +1,28 @@
 """Read everything, check that the redundancy agrees with the data, and repair what can be.
 
-A wrong cell is located by leaving cells out until the rest agree. That needs two redundant cells
-for each wrong one; with fewer, several choices fit and none can be preferred.
+Checksums name a wrong cell. Failing those, it is located by leaving cells out until the rest agree.
+That needs two redundant cells for each wrong one; with fewer, no choice can be preferred.
 
 A scrub reads the media, while clients may be reading a cache. So a repair first makes the media
 match the cache. Otherwise it could fit the parity to bytes that the next write would not use.
 """
 
 import asyncio
+from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations, pairwise
 
 import structlog
 
+from nbdraid.array.io.arbiter import Hearing
 from nbdraid.array.io.engine import PAGE_BYTES, Engine
 from nbdraid.array.io.executor import SECTOR_BYTES, Execution
 from nbdraid.array.state.jobs import Job, array_ranges, whole_stripe
 from nbdraid.array.state.write_hooks import Change, Retry
 from nbdraid.array.sync.task import SyncTask
-from nbdraid.parity import is_zero
 from nbdraid.plan.rules import Operation
+from nbdraid.plan.verdict import Verdict
 from nbdraid.ranges import RangeSet
 
 log = structlog.get_logger()
@@ -43,10 +45,6 @@ class ScrubResult:
     cancelled: bool = False
     finished_at: float | None = None
     findings: list[dict[str, object]] = field(default_factory=list)
-
-
-def _agrees(run: Execution) -> bool:
-    return all(is_zero(run.registers[compute.register]) for compute in run.route.computes)
 
 
 class Scrub(SyncTask):
@@ -73,9 +71,7 @@ class Scrub(SyncTask):
             suspect = set()
             for batch in engine.batches(jobs):
                 runs = await engine.executor.prepare(batch, engine.routes.check, uncached=True)
-                suspect |= {
-                    run.job.stripe for run in runs if self._unusable(run.job) or not _agrees(run)
-                }
+                suspect |= {run.job.stripe for run in runs if self._is_suspect(run)}
         for stripe in sorted(suspect):
             verdicts: set[str] = set()
             if engine.read_only:
@@ -87,6 +83,20 @@ class Scrub(SyncTask):
             self._cursor = stripe + 1
         self.worked_bytes += len(jobs) * self.layout.unit_bytes
         self._cursor = end
+        if end == self.layout.stripes:
+            self._renew_table_headers()
+
+    def _renew_table_headers(self) -> None:
+        """A pass that could confirm every block has also set every entry that was unknown."""
+        result = self.result
+        is_whole = result.mismatches == result.repaired and not result.unrecoverable
+        if is_whole and not (result.degraded or self.engine.read_only):
+            for member in self.engine.table.slots:
+                if member.checksums:
+                    member.checksums.table.renew_header()
+
+    def _is_suspect(self, run: Execution) -> bool:
+        return bool(run.job.rotten or self._unusable(run.job)) or not run.agrees()
 
     def _unusable(self, job: Job) -> frozenset[int]:
         return self.engine.routes.erased(job) - self.engine.table.failed_cells(job)
@@ -95,8 +105,11 @@ class Scrub(SyncTask):
         """Look again with the stripe to ourselves. `verdicts` names the counts to raise."""
         engine = self.engine
         for batch in engine.batches([whole_stripe(self.layout, stripe)]):
+            for job in batch if engine.table.has_checksums else ():
+                hearings = await engine.executor.arbiter.hear(job, uncached=True)
+                await self._settle_checksums(hearings, verdicts)
             for run in await self._check_closely(batch):
-                if not _agrees(run):
+                if not run.agrees():
                     verdicts.add("mismatches")
                     await self._settle(run, verdicts)
                 elif self._unusable(run.job):
@@ -106,10 +119,10 @@ class Scrub(SyncTask):
         runs = [run]
         if self.result.repair and await self._rewrite_from_cache(run):
             runs = await self._check_closely([run.job.part(run.job.start, run.job.end)])
-            if all(map(_agrees, runs)):
+            if all(each.agrees() for each in runs):
                 verdicts.add("repaired")
         for each in runs:
-            for job, suspects in [] if _agrees(each) else await self._diagnose(each):
+            for job, suspects in [] if each.agrees() else await self._diagnose(each):
                 await self._settle_mismatch(job, suspects, verdicts)
 
     async def _rewrite_from_cache(self, run: Execution) -> bool:
@@ -130,6 +143,23 @@ class Scrub(SyncTask):
         if changes:
             await self.engine.executor.commit(changes, is_repair=True)
         return bool(changes)
+
+    async def _settle_checksums(self, hearings: list[Hearing], verdicts: set[str]) -> None:
+        wrong: dict[tuple[int, Verdict], RangeSet] = defaultdict(RangeSet)
+        for hearing in hearings:
+            for cell, row, verdict, block in hearing.rulings:
+                if verdict in (Verdict.DATA_WRONG, Verdict.LOST):
+                    wrong[cell, verdict].add(row, row + len(block))
+        for (cell, verdict), rows in wrong.items():
+            verdicts.add("mismatches")
+            if verdict is Verdict.LOST:
+                verdicts.add("unrecoverable")
+            stripe = whole_stripe(self.layout, hearings[0].job.stripe)
+            for span in rows:
+                self._note(stripe.part(*span), frozenset({cell}), "mismatch")
+        if self.result.repair and any(verdict is Verdict.DATA_WRONG for _, verdict in wrong):
+            await self.engine.repair_locked(hearings)
+            verdicts.add("repaired")
 
     async def _check_closely(self, jobs: list[Job]) -> list[Execution]:
         """Leave a cell out only where it is unreadable, so that its other rows are checked too."""
@@ -217,7 +247,7 @@ class Scrub(SyncTask):
         for read in trial.route.reads:
             trial.load(read.register, stored[read.cell][rows])
         trial.compute()
-        return _agrees(trial)
+        return trial.agrees()
 
     async def _settle_mismatch(
         self, job: Job, suspects: list[frozenset[int]], verdicts: set[str]
