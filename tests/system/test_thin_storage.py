@@ -1,5 +1,6 @@
 """Storage that cannot set space aside fills up, so writes find no room after their commit point."""
 
+import os
 from contextlib import ExitStack, contextmanager
 
 import pytest
@@ -134,4 +135,21 @@ def test_thin_nodes_fill_up(short_tmp, monkeypatch, policy, state):
         writer = fill_up_and_recover(array, [node.image.parent for node in nodes], serve, state)
         if state == "degraded":
             array.call("add", member=nodes[0].uri)
+        require_whole(array, writer)
+
+
+def test_a_rebuild_fills_its_thin_node(short_tmp):
+    with thin_nodes(1) as (node,), Subject(short_tmp) as array:
+        array.create(5, 3, "8M").scribble()
+        array.call("fail", slot=0)
+        ballast = fill(node.image.parent)
+        os.truncate(ballast, ballast.stat().st_size - 2 * MIB)  # room for part of the rebuild
+        array.call("add", member=node.uri)
+        array.wait(lambda status: status["task"]["waiting_for"])
+
+        writer = Writer(array)
+        assert writer.write(40) <= {ENOSPC}
+        writer.check()
+        assert array.member_states() == ["rebuilding", "active", "active"]
+        ballast.unlink()
         require_whole(array, writer)
