@@ -6,6 +6,7 @@ import errno
 import pytest
 
 from nbdraid.array.assembly.assemble import Options
+from nbdraid.array.io import routes
 from nbdraid.array.io.engine import READ_ERRORS_PER_MINUTE_MAX
 from nbdraid.disk.memory import MemoryDisk
 from nbdraid.errors import OperatorError
@@ -16,7 +17,8 @@ IMPATIENT = Options(sweep_seconds=None, member_timeout_seconds=0.2)
 
 
 @pytest.mark.parametrize("geometry", REDUNDANT, ids=geometry_id)
-async def test_unreadable_range_is_reconstructed_and_written_back(geometry):
+async def test_unreadable_range_is_reconstructed_and_written_back(geometry, monkeypatch):
+    monkeypatch.setattr(routes, "SLOWER_SECONDS", 1000)  # or a busy host could steer round the copy
     rig = await Rig(geometry).start(fill=True)
     slot = rig.layout.placements[0].slots[0]
     await rig.array.members.inject(slot, "read-error", offset=512, length=512)
