@@ -13,7 +13,8 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from benchmarks.servers import fio, nbdraid, serve_array
+from benchmarks.servers import nbdraid, serve_array
+from benchmarks.workloads import fio
 
 DATA_BYTES = 1366 * 768 << 10  # 1 GiB, in whole requests
 STEP_BYTES = 1 << 20
@@ -66,7 +67,7 @@ def main():
         for name, size in (("full", DATA_BYTES), ("sparse", "1T")):
             nbdraid("create", Path(work, name), "--level", 5, "--members", 4, "--size", size)
             servers.append(stack.enter_context(serve_array(Path(work, name))))
-            fio(servers[-1], "fill", DATA_BYTES)
+            fio(servers[-1], "fill-64k", DATA_BYTES)
         runs = [partial(plain_seconds, servers[0]), *(partial(rebuild_seconds, s) for s in servers)]
         rounds = []
         for number in range(options.rounds):  # each goes first in turn

@@ -1,160 +1,84 @@
-"""nbdraid beside nbdkit and qemu-nbd: python -m benchmarks.run [--only TEXT] [--out FOLDER]
+"""nbdraid beside its peers: python -m benchmarks.run [--targets] [--only NAME] [--out FOLDER]
 
-Every server is filled by the same fio job. Then, round after round, each case runs its subject and
-its baselines in turn. A ratio is bytes per second, subject over the fastest baseline, within
-one round. Writes results.json, results.md and results.svg. Run nothing else meanwhile.
+A server and its peers have the same medium and the same fill. Round after round, each workload runs
+on all of them in turn. A ratio is bytes per second, subject over the fastest baseline, within one
+round. Writes results.json, results.md and results.svg. Run nothing else meanwhile.
 """
 
 import argparse
 import json
 import os
 import platform
-import statistics
 import sys
 import tempfile
+import time
 from contextlib import ExitStack
+from dataclasses import asdict
+from fnmatch import fnmatch
 from pathlib import Path
+from statistics import median
 
+from benchmarks import limits, report
 from benchmarks.cases import CASES
-from benchmarks.servers import fio, nbdraid, serve_array, serve_members, serve_peer, serve_slow_disk
+from benchmarks.subjects import Running
+
+SLOW_SECONDS_MIN = 2  # slow members serve too few requests in less
 
 
-def start(stack, subject, folder):
-    if subject.program != "nbdraid":
-        server = serve_peer(subject.program, folder, subject.size_bytes, tcp=subject.tcp)
-    elif subject.delay_ms:
-        members = [
-            stack.enter_context(serve_slow_disk(Path(f"{folder}-{slot}"), subject)).uri
-            for slot in range(subject.members)
-        ]
-        nbdraid("create", "--level", subject.level, "--size", subject.size_bytes, *members)
-        server = serve_members(folder, members)
-    else:
-        geometry = ["--level", subject.level, "--members", subject.members]
-        policy = ["--consistency", subject.consistency]
-        nbdraid("create", folder, *geometry, *policy, "--size", subject.size_bytes)
-        server = serve_array(folder, tcp=subject.tcp)
-    server = stack.enter_context(server)
-    fio(server, "fill", subject.size_bytes)
-    if subject.delay_ms:
-        server.wait_for_task()
-    if subject.state == "degraded":
-        nbdraid("fail", folder, 1)
-    return server
+def compared_runs(case):
+    """A run is a subject and a workload. The first is the case's own."""
+    return [(case.subject, case.workload), *((s, case.against_workload) for s in case.against)]
 
 
-def measure(server, subject, workload, seconds):
-    os.sync()  # so that no run pays for the one before it
-    if subject.state == "rebuilding":
-        return measure_rebuilding(server, workload, subject.size_bytes, seconds)
-    if workload.endswith("cold"):
-        server.drop_cache()
-    result = fio(server, workload, subject.size_bytes, seconds)
-    if workload.endswith("cold"):
-        server.drop_cache()
-        fio(server, "fill", subject.size_bytes)  # as it was before
-    return result
-
-
-def measure_rebuilding(server, workload, size_bytes, seconds):
-    old = server.call("status")["members"][1]["path"]
-    server.call("fail", slot=1)
-    server.call("add")
-    result = fio(server, workload, size_bytes, seconds)
-    if not server.call("status")["task"]:
-        result["note"] = "the rebuild ended before the client did"
-    server.wait_for_task()
-    os.unlink(old)
-    return result
-
-
-def summarise(case, rounds, servers):
-    medians = {
-        subject: {
-            figure: statistics.median(results[subject][figure] for _, results in rounds)
-            for figure in ("iops", "bytes_per_second", "p50_us", "p99_us", "cpu_us")
-        }
-        | {"program": subject.program, "peak_mib": servers[subject].memory_mib()}
-        for subject in case.against
-    }
-    best = max(medians, key=lambda subject: medians[subject]["iops"])
-    ours = {
-        figure: statistics.median(own[figure] for own, _ in rounds)
-        for figure in rounds[0][0]
-        if figure != "note"
-    }
-    ratios = [
-        own["bytes_per_second"] / results[best]["bytes_per_second"] for own, results in rounds
-    ]
-    return {
-        "group": case.group,
-        "title": case.title,
-        "ratio": statistics.median(ratios),
-        "least": min(ratios),
-        "most": max(ratios),
-        "target": case.target,
-        "notes": sorted({own["note"] for own, _ in rounds if "note" in own}),
-        "subject": ours | {"peak_mib": servers[case.subject].memory_mib()},
-        "baseline": medians[best],
-        "baselines": list(medians.values()),
-    }
+def schedule(cases, number):
+    """One round's runs, each once. Those that are compared come close together, in either order."""
+    by_workload = {}
+    for case in cases:
+        if case.workload or not number:  # a peak of memory is measured once
+            by_workload.setdefault(case.against_workload, []).extend(compared_runs(case))
+    order = [run for runs in by_workload.values() for run in dict.fromkeys(runs)]
+    if number % 2:
+        return list(dict.fromkeys(reversed(order)))
+    return list(dict.fromkeys([*order, *(run for case in cases for run in limits.probes(case))]))
 
 
 def run_group(cases, rounds, seconds, work):
-    subjects = dict.fromkeys(s for case in cases for s in (case.subject, *case.against))
+    measured = {run: [] for run in schedule(cases, 0)}
     with tempfile.TemporaryDirectory(dir=work) as folder, ExitStack() as stack:
-        servers = {s: start(stack, s, Path(folder, str(n))) for n, s in enumerate(subjects)}
-        measured = {case: [] for case in cases}
+        subjects = dict.fromkeys(subject for subject, _ in measured)
+        running = {s: Running(stack, s, Path(folder, str(n))) for n, s in enumerate(subjects)}
+        os.sync()
         for number in range(rounds):
-            for case in cases:
-                runs = [(case.subject, case.workload)]
-                runs += [(s, case.against_workload or case.workload) for s in case.against]
-                order = runs[::-1] if number % 2 else runs
-                results = {(s, w): measure(servers[s], s, w, seconds) for s, w in order}
-                measured[case].append((results[runs[0]], {s: results[s, w] for s, w in runs[1:]}))
-        return [summarise(case, measured[case], servers) for case in cases]
+            for subject, workload in schedule(cases, number):
+                least = SLOW_SECONDS_MIN if subject.medium == "slow" else 0
+                result = running[subject].measure(workload, max(seconds, least))
+                measured[subject, workload].append(result)
+    return [summarise(case, measured, running) for case in cases]
 
 
-def table(results):
-    lines = [
-        "| Case | Ratio | Range | Target | Requests/s | Baseline "
-        "| Median µs | 99% µs | CPU µs | Peak MiB |",
-        "|---|---|---|---|---|---|---|---|---|---|",
-    ]
-    for row in results:
-        ours, theirs, target = row["subject"], row["baseline"], row["target"]
-        verdict = f"{target}{', missed' * (row['ratio'] < target)}" if target else ""
-        cells = [
-            "; ".join([row["title"], *row["notes"]]),
-            f"{row['ratio']:.2f}",
-            f"{row['least']:.2f} to {row['most']:.2f}",
-            verdict,
-            f"{ours['iops']:,.0f}",
-            f"{theirs['iops']:,.0f} ({theirs['program']})",
-            *(
-                f"{ours[f]:,.0f} / {theirs[f]:,.0f}"
-                for f in ("p50_us", "p99_us", "cpu_us", "peak_mib")
-            ),
-        ]
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines) + "\n"
+def summarise(case, measured, running):
+    def medians(run):
+        subject, results = run[0], measured[run]
+        figures = {key: median(r[key] for r in results) for key in results[0] if key != "note"}
+        settings = {"settings": asdict(subject), "status": running[subject].status}
+        return figures | settings | {"rounds": results}
 
-
-def chart(results, path):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(9, 1 + len(results) / 4), layout="constrained")
-    axes = figure.subplots()
-    ratios, rows = [row["ratio"] for row in results], range(len(results))
-    spread = [[abs(row[edge] - row["ratio"]) for row in results] for edge in ("least", "most")]
-    axes.barh([row["title"] for row in results], ratios, xerr=spread, color="#7aa6c2")
-    targets = [(row["target"], n) for n, row in zip(rows, results, strict=True) if row["target"]]
-    if targets:
-        axes.plot(*zip(*targets, strict=True), "|", color="#b22", markersize=12, label="target")
-        axes.legend()
-    axes.invert_yaxis()
-    axes.set_xlabel("bytes per second, as a ratio to the baseline")
-    figure.savefig(path)
+    own, *others = compared_runs(case)
+    row = {"name": case.name, "group": case.group, "title": case.title, "target": case.target}
+    row |= {"is_ratio": case.figure == "ratio", "subject": medians(own)}
+    row["notes"] = sorted({result["note"] for result in measured[own] if "note" in result})
+    if row["is_ratio"]:
+        row["limit_iops"] = limits.limit_iops(case, lambda run: medians(run)["iops"])
+        limit = row["limit_iops"] * case.workload.kib * 1024
+        row["baselines"] = sorted(map(medians, others), key=lambda b: -b["bytes_per_second"])
+        theirs = [limit] * len(measured[own])
+        if others:
+            theirs = [result["bytes_per_second"] for result in row["baselines"][0]["rounds"]]
+        row["limit"] = limit / median(theirs)
+        values = [a["bytes_per_second"] / b for a, b in zip(measured[own], theirs, strict=True)]
+    else:
+        values = [result[case.figure] for result in measured[own]]
+    return row | {"value": median(values), "least": min(values), "most": max(values)}
 
 
 def machine():
@@ -168,30 +92,51 @@ def machine():
     }
 
 
-def main():
+def parse_options():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", action="append", help="cases with this in their group or title")
+    help_only = "a group, row, workload or case, or a pattern such as 'direct/*read*'"
+    parser.add_argument("--only", action="append", metavar="NAME", help=help_only)
     parser.add_argument("--targets", action="store_true", help="only cases that have a target")
+    parser.add_argument("--list", action="store_true", help="name the cases, and run none")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=1.5, help="for each run")
-    parser.add_argument("--work", help="where the images go: about 10 GiB, on a real disk")
+    parser.add_argument("--work", help="a real disk with 10 GiB free, or 55 for the group large")
     parser.add_argument("--out", type=Path, default=Path("build/bench"))
     options = parser.parse_args()
-    cases = [c for c in CASES if any(t in f"{c.group} {c.title}" for t in options.only or [""])]
-    cases = [case for case in cases if case.target or not options.targets]
-    if not cases:
-        parser.error("no case matches; see benchmarks/cases.py")
-    results = []
+    if options.rounds < 1 or options.seconds < 0.05:
+        parser.error("it takes at least one round of 0.05 seconds")
+    cases = [case for case in CASES if case.target or not options.targets]
+    for pattern in options.only or []:
+        if not any(matches(case, pattern) for case in cases):
+            parser.error(f"no case matches {pattern}; see --list")
+    return options, [c for c in cases if any(matches(c, each) for each in options.only or ["*"])]
+
+
+def matches(case, pattern):
+    return any(fnmatch(name, pattern) for name in (case.group, case.name, *case.name.split("/")))
+
+
+def main():
+    options, cases = parse_options()
+    if options.list:
+        for case in cases:
+            print(f"{case.group:10} {case.name:38} {case.target or '':<5} {case.title}")
+        return
+    options.out.mkdir(parents=True, exist_ok=True)
+    results, began = [], time.monotonic()
+    about = {"machine": machine(), "rounds": options.rounds, "seconds": options.seconds}
     for group in dict.fromkeys(case.group for case in cases):
-        print(f"measuring: {group}", file=sys.stderr)
+        print(f"{time.monotonic() - began:4.0f} s: measuring {group}", file=sys.stderr)
         chosen = [case for case in cases if case.group == group]
         results += run_group(chosen, options.rounds, options.seconds, options.work)
-    options.out.mkdir(parents=True, exist_ok=True)
-    report = {"machine": machine(), "rounds": options.rounds, "results": results}
-    (options.out / "results.json").write_text(json.dumps(report, indent=1))
-    (options.out / "results.md").write_text(table(results))
-    chart(results, options.out / "results.svg")
-    print(table(results))
+        # After each group, so that a failure in the next loses nothing.
+        document = json.dumps(about | {"results": results}, indent=1)
+        (options.out / "results.json").write_text(document)
+        (options.out / "results.md").write_text(report.tables(results))
+    report.chart(results, options.out / "results.svg")
+    print(report.tables(results))
+    missed = [row["name"] for row in results if report.is_missed(row)]
+    print(f"{time.monotonic() - began:.0f} s. Targets missed: {', '.join(missed) or 'none'}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
-"""Start the servers under test, and measure one fio workload against one of them."""
+"""Start and stop the servers under test."""
 
+import asyncio
 import json
 import os
 import socket
@@ -10,8 +11,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from nbdraid.nbd.client.connection import connect
+
 NBDRAID = str(Path(sys.executable).with_name("nbdraid"))
-JOBS = Path(__file__).with_name("jobs") / "workloads.fio"
 
 
 def run(*command, env=None):
@@ -49,6 +51,17 @@ class Server:
             reply = json.loads(control.makefile().readline())
         return reply["result"] if "result" in reply else sys.exit(f"{method}: {reply}")
 
+    def log(self):
+        return self.folder.with_suffix(".log").read_text()
+
+    def flush(self):
+        async def flush():
+            client = await connect(self.uri, timeout_seconds=60)
+            await client.flush()
+            await client.close()
+
+        asyncio.run(flush())
+
     def wait_for_task(self):
         while self.call("status")["task"]:
             time.sleep(0.02)
@@ -72,11 +85,12 @@ def _accepts(address):
 
 
 @contextmanager
-def started(command, address, folder):
+def started(command, address, folder, variables=None):
     """Run `command` until the block ends. `address` is a socket's path, or a host and port."""
     log, began = folder.with_suffix(".log"), time.monotonic()
     with log.open("w") as output:
-        process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output)
+        env = os.environ | (variables or {})
+        process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output, env=env)
     try:
         while not _accepts(address):
             if process.poll() is not None or time.monotonic() > began + 120:
@@ -94,10 +108,14 @@ def started(command, address, folder):
             process.wait()
 
 
-def serve_array(folder, *options, tcp=False):
-    address = ("127.0.0.1", _free_port()) if tcp else f"{folder}.sock"
+def _address(folder, tcp):
+    return ("127.0.0.1", _free_port()) if tcp else f"{folder}.sock"
+
+
+def serve_array(folder, *options, tcp=False, variables=None):
+    address = _address(folder, tcp)
     where = ["--port", address[1]] if tcp else ["--socket", address]
-    return started([NBDRAID, "serve", folder, *where, *options], address, folder)
+    return started([NBDRAID, "serve", folder, *where, *options], address, folder, variables)
 
 
 def serve_members(folder, members):
@@ -107,44 +125,19 @@ def serve_members(folder, members):
     return started([NBDRAID, "serve", *members, *sockets], address, folder)
 
 
-def serve_slow_disk(folder, subject):
-    """Like a disk with one arm: one request at a time, and each read takes the delay."""
-    address, filters = f"{folder}.sock", ["--filter=noparallel", "--filter=delay"]
-    plugin = ["memory", subject.size_bytes, f"rdelay={subject.delay_ms}ms"]
-    return started(["nbdkit", "-f", "-U", address, *filters, *plugin], address, folder)
+def serve_nbdkit(folder, *arguments, tcp=False):
+    address = _address(folder, tcp)
+    where = ["-i", address[0], "-p", address[1]] if tcp else ["-U", address]
+    return started(["nbdkit", "-f", *where, *arguments], address, folder)
 
 
-def serve_peer(name, folder, size_bytes, *, tcp=False):
-    """nbdkit or qemu-nbd on one plain file, with their default caching and threads."""
-    folder.mkdir()
-    image = folder / "plain.img"
-    with image.open("wb") as file:
-        file.truncate(size_bytes)
-    address = ("127.0.0.1", _free_port()) if tcp else f"{folder}.sock"
-    if name == "nbdkit":
-        where = ["-i", address[0], "-p", address[1]] if tcp else ["-U", address]
-        return started(["nbdkit", "-f", *where, "file", image], address, folder)
+def serve_qemu(folder, *arguments, tcp=False):
+    address = _address(folder, tcp)
     where = ["-b", address[0], "-p", address[1]] if tcp else ["-k", address]
-    return started(["qemu-nbd", "-t", "-e", "8", "-f", "raw", *where, image], address, folder)
+    return started(["qemu-nbd", "-t", "-e", "8", *where, *arguments], address, folder)
 
 
-def fio(server, workload, size_bytes, seconds=0):
-    """Requests per second, latency, and the server's processor time for each request."""
-    settings = {"URI": server.uri, "SIZE": str(size_bytes), "RUNTIME": f"{int(seconds * 1000)}ms"}
-    cpu_seconds = server.cpu_seconds()
-    command = ["fio", "--output-format=json", f"--section={workload}", JOBS]
-    output = run(*command, env=os.environ | settings)
-    cpu_seconds = server.cpu_seconds() - cpu_seconds
-    report = json.loads(output[output.index("{") :])
-    job = report["jobs"][0]
-    side = max(job["read"], job["write"], key=lambda side: side["iops"])
-    ramp = (report["global options"] | job["job options"])["ramp_time"].removesuffix("ms")
-    requests = side["iops"] * (side["runtime"] + int(ramp)) / 1000
-    latency = side["clat_ns"]["percentile"]
-    return {
-        "iops": side["iops"],
-        "bytes_per_second": side["bw_bytes"],
-        "p50_us": latency["50.000000"] / 1000,
-        "p99_us": latency["99.000000"] / 1000,
-        "cpu_us": cpu_seconds / requests * 1e6,
-    }
+def sparse_image(path, size_bytes):
+    with path.open("wb") as file:
+        file.truncate(size_bytes)
+    return path
