@@ -55,6 +55,7 @@ static int on_getattr(const char *path, struct stat *status, struct fuse_file_in
 
 static int on_open(const char *path, struct fuse_file_info *file)
 {
+    wait_turn();
     file->direct_io = 1; /* no cache may lie between the loop device and the knobs */
     return 0;
 }

@@ -2,74 +2,29 @@
 
 import asyncio
 import json
-import os
 import random
 import re
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
 import pytest
 
-from nbdraid.disk.local.file import DiskBusyError, open_file
 from tests.support.mounts import frozen, loop_device, small_ramfs, small_tmpfs
-from tests.support.server import DEADLINE_SECONDS, attached, make_array, run, serve, wait_for
+from tests.support.server import attached, make_array, run, serve
+from tests.system.direct import (
+    KIB,
+    MIB,
+    assert_scrub_is_clean,
+    backend_variables,
+    fill,
+    raid5,
+    scribble,
+    states,
+)
 from tests.system.members import blank
 
-KIB, MIB = 1 << 10, 1 << 20
+pytestmark = pytest.mark.slow
+
 UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
-EXTENSIONS = ["nbdraid.disk.local._uring", "nbdraid.array.io._runner", "nbdraid.parity._native"]
-
-
-def backend_variables(backend, folder):
-    if backend != "no compiler":
-        return {"NBDRAID_DIRECT_IO": backend}
-    hide = f"import sys; sys.modules.update(dict.fromkeys({EXTENSIONS}))"
-    (folder / "sitecustomize.py").write_text(hide)
-    return {"PYTHONPATH": folder}
-
-
-def raid5(folder, first):
-    """Members of a new RAID 5: `first`, and two images in the folder."""
-    images = make_array(folder / "array", members=3, size_bytes=4 * MIB)
-    with open(first, "r+b") as member:
-        member.write(images[0].read_bytes())
-        os.fsync(member.fileno())
-    return [first, *images[1:]]
-
-
-async def fill(nbd, size_bytes=4 * MIB):
-    model = bytearray(random.Random(1).randbytes(size_bytes))
-    await nbd.write(0, [bytes(model)])
-    await nbd.flush()
-    return model
-
-
-async def scribble(nbd, model, rng, count):
-    """Changes of every alignment, all in flight at once, and no two on one byte."""
-    edges = set()
-    while len(edges) < count:
-        grain = rng.choice([1, 512, 4096, 64 * KIB])
-        edges.add(rng.randrange(len(model) // grain) * grain)
-    edges, changes = sorted(edges), []
-    for start, end in zip(edges, [*edges[1:], len(model)], strict=True):
-        length = min(end - start, rng.choice([512, 4096, 5000, MIB]))
-        if rng.random() < 0.15:
-            model[start : start + length] = bytes(length)
-            changes.append(nbd.zero(start, length))
-        else:
-            model[start : start + length] = data = rng.randbytes(length)
-            changes.append(nbd.write(start, [data], fua=rng.random() < 0.1))
-    await asyncio.gather(*changes)
-
-
-def states(server):
-    return [member["state"] for member in server.status()["members"]]
-
-
-def assert_scrub_is_clean(server):
-    server.wait_until_idle()
-    server.call("scrub")
-    status = server.wait_until_idle()
-    assert (status["state"], status["scrub"]["mismatches"]) == ("optimal", 0)
 
 
 @pytest.mark.parametrize("backend", ["io_uring", "threads", "no compiler"])
@@ -100,95 +55,6 @@ async def test_an_array_agrees_with_a_bytearray(short_tmp, backend):
         with serve(members[0], members[2], "--read-only", "--force", env=env) as server:
             async with attached(server) as nbd:
                 assert await nbd.read(0, MIB) == model
-
-
-@contextmanager
-def hanging(sick):
-    sick.hang = 1
-    try:
-        yield
-    finally:
-        sick.hang = 0
-
-
-@pytest.mark.parametrize(
-    ("trouble", "backend"),
-    [
-        *(("hung device", "io_uring"), ("hung device", "threads"), ("hung ext4", "io_uring")),
-        *(("hung FUSE", "io_uring"), ("frozen ext4", "io_uring"), ("frozen xfs", "threads")),
-    ],
-)
-async def test_a_stuck_member_is_failed_and_all_else_goes_on(
-    sick_disk, short_tmp, trouble, backend
-):
-    """The member stays stuck throughout, so each answer shows that nothing waited for it."""
-    how, kind = trouble.split()
-    sick = sick_disk(16 * MIB, filesystem=kind if kind in ("ext4", "xfs") else None)
-    members = raid5(short_tmp, sick.file if kind == "FUSE" else sick.member(16 * MIB))
-    env = backend_variables(backend, short_tmp)
-    with serve(*members, "--member-timeout", 2, env=env) as server:
-        async with attached(server) as nbd, asyncio.timeout(60):  # a hang ends by itself in 120 s
-            model = await fill(nbd)
-            with frozen(sick.folder) if how == "frozen" else hanging(sick):
-                clients = asyncio.gather(
-                    *(nbd.read(at, 4096) for at in range(0, 2 * MIB, 8192)),
-                    scribble(nbd, memoryview(model)[: 2 * MIB], random.Random(1), 60),
-                )
-                while not clients.done():
-                    await asyncio.to_thread(server.status)
-                    await asyncio.wait([clients], timeout=0.05)
-                await clients
-                await nbd.flush()
-                assert await nbd.read(0, len(model)) == model
-                assert states(server) == ["failed", "active", "active"]
-                server.process.terminate()
-                wait_for(lambda: '"stopped"' in server.log, 60)
-                assert server.events()[-1]["clean"]
-        assert server.process.wait(DEADLINE_SECONDS) == 0
-
-
-async def test_the_lock_outlasts_a_killed_servers_writes(sick_disk, short_tmp):
-    sick = sick_disk(16 * MIB)
-    with serve(*raid5(short_tmp, sick.device), "--member-timeout", 100) as server:
-        async with attached(server) as nbd:
-            await fill(nbd)
-            with hanging(sick):
-                nbd.write(0, [bytes(128 * KIB)]).cancel()
-                while not sick.held:
-                    await asyncio.sleep(0.005)
-                server.process.kill()
-                wait_for(lambda: process_state(server.pid) == "Z")
-                with pytest.raises(DiskBusyError):
-                    open_file(sick.device, read_only=False)
-
-
-def process_state(pid):
-    with open(f"/proc/{pid}/stat") as file:
-        return file.read().rpartition(")")[2].split()[0]
-
-
-@pytest.mark.parametrize("slow_count", [1, 3])
-async def test_slow_members_are_never_failed(sick_disk, short_tmp, slow_count):
-    """The burst takes each slow member longer than the member timeout."""
-    images = make_array(short_tmp / "array", level=1, members=3, size_bytes=4 * MIB)
-    disks = [sick_disk(images[0].stat().st_size) for _ in range(slow_count)]
-    for slot, sick in enumerate(disks):
-        with open(sick.backing, "r+b") as medium:
-            medium.write(images[slot].read_bytes())
-        images[slot] = sick.device
-    with serve(*images, "--member-timeout", 2) as server:
-        async with attached(server) as nbd:
-            for sick in disks:
-                sick.delay_us = 8000
-            places = range(0, 400 * 8192, 8192)
-            burst = asyncio.gather(*(nbd.write(at, [b"x" * 4096]) for at in places))
-            while not burst.done():
-                assert (await asyncio.to_thread(server.status))["state"] == "optimal"
-                await asyncio.wait([burst], timeout=0.1)
-            await burst
-            await nbd.flush()
-        assert states(server) == ["active"] * 3
-        assert all(sick.writes >= len(places) for sick in disks)
 
 
 @pytest.mark.parametrize("filesystem", [None, "ext4"])
