@@ -76,12 +76,15 @@ def run_fio(*arguments, env=None):
     report = json.loads(output[output.index("{") :])
     job = report["jobs"][0]
     side = max(job["read"], job["write"], key=lambda side: side["iops"])
-    ramp = (report.get("global options", {}) | job["job options"]).get("ramp_time", "0")
+    options = report.get("global options", {}) | job["job options"]
+    ramp_ms = int(options.get("ramp_time", "0").removesuffix("ms"))
+    # fio's own count leaves out the requests that were in flight as the ramp ended.
+    iops = side["bw_bytes"] / 1024 / int(options["bs"].removesuffix("k"))
     latency = side["clat_ns"]["percentile"]
     return {
-        "iops": side["iops"],
+        "iops": iops,
         "bytes_per_second": side["bw_bytes"],
-        "requests": side["iops"] * (side["runtime"] + int(ramp.removesuffix("ms"))) / 1000,
+        "requests": iops * (side["runtime"] + ramp_ms) / 1000,
         "p50_us": latency["50.000000"] / 1000,
         "p99_us": latency["99.000000"] / 1000,
     }
