@@ -221,7 +221,7 @@ class Member:
     def tick(self) -> None:
         """Called TICKS_PER_TIMEOUT times in each member timeout."""
         self.latency_seconds *= 0.9  # so that a mirror copy that was slow gets another chance
-        self.queue.tick()
+        self.queue.tick(self.disk.flush_progress())
 
     def note_inline(self, reads: int, writes: int) -> None:
         """Count accesses that went straight to its disk."""
