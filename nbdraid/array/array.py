@@ -73,8 +73,9 @@ class Array:
     def start(
         self, member_timeout_seconds: float, sweep_seconds: float | None, rate_limit_bytes: int
     ) -> None:
+        table = self.table
         self._watchdog = Watchdog(
-            self.table.all_members, member_timeout_seconds, self.table.can_spare
+            table.all_members, member_timeout_seconds, table.can_spare, table.note_awaited
         )
         self._images.start()
         self.scheduler.rate_limit_bytes = rate_limit_bytes
@@ -172,6 +173,14 @@ class Array:
         await self._stop_tasks()
         await self._close_members()
 
+    async def interrupt(self) -> dict[str, asyncio.Task[bool]]:
+        """`abort`, for an array that is to be assembled again. Returns `Membership.let_go`."""
+        self.table.fail_all_unrecorded("the array is suspended", cut_off=True)
+        closings = self.members.let_go()
+        await self._stop_watching(release=False)
+        await self._stop_tasks()
+        return closings
+
     async def _stop_tasks(self) -> None:
         self._closing.set()
         await self.scheduler.stop()
@@ -180,12 +189,15 @@ class Array:
             await self._sweeper
 
     async def _close_members(self, *, release: bool = False) -> None:
+        await self._stop_watching(release=release)
+        await self.members.close_all(CLOSE_SECONDS)
+
+    async def _stop_watching(self, *, release: bool) -> None:
         self._images.stop()
         if self.ownership:
             await self.ownership.end(release=release)
         if self._watchdog:
             self._watchdog.stop()
-        await self.members.close_all(CLOSE_SECONDS)
 
     async def _sweep(self, metadata: MetadataWriter, seconds: float) -> None:
         while not self._closing.is_set():

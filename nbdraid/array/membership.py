@@ -21,6 +21,7 @@ from nbdraid.array.state.member import Member
 from nbdraid.array.state.transitions import State
 from nbdraid.array.status.coverage import loss_to_bad_ranges
 from nbdraid.disk.base import Disk
+from nbdraid.disk.filters.base import layers
 from nbdraid.disk.filters.faults import FaultyDisk
 from nbdraid.errors import OperatorError
 from nbdraid.layout import survives
@@ -49,6 +50,7 @@ class Membership:
         self._metadata = metadata
         self.replacement_notes = ReplacementNotes(engine.table, metadata) if metadata else None
         self._closing: dict[Member, asyncio.Task[None]] = {}
+        self._flushed_last: set[Member] = set()  # as they were closed
         self._joining = asyncio.Lock()
         self.before_writing: Callable[[Disk], Awaitable[None]] | None = None  # to a newcomer
         self.on_dismissal: Callable[[Member], None] = lambda member: None  # by the operator
@@ -258,11 +260,33 @@ class Membership:
             self._close(member)
         await asyncio.wait(self._closing.values(), timeout=timeout_seconds)
 
-    def _close(self, member: Member) -> None:
+    def let_go(self) -> dict[str, asyncio.Task[bool]]:
+        """Flush and close the members of an array that has stopped.
+
+        Gives a task for each name. It ends once no write can land there any more, and tells
+        whether all that completed there are durable.
+        """
+        for member in self._table.all_members():
+            self._close(member, flush=member.slot is not None)
+
+        async def all_closed(closings: dict[Member, asyncio.Task[None]]) -> bool:
+            await asyncio.wait(closings.values())
+            return all((m.is_flushed or m in self._flushed_last) and not m.owed for m in closings)
+
+        by_name: dict[str, dict[Member, asyncio.Task[None]]] = {}
+        for member, closing in self._closing.items():
+            by_name.setdefault(member.disk.name, {})[member] = closing
+        return {name: asyncio.create_task(all_closed(each)) for name, each in by_name.items()}
+
+    def _close(self, member: Member, *, flush: bool = False) -> None:
         async def close() -> None:
+            if isinstance(member.disk, FaultyDisk):
+                await member.disk.inject("clear")  # nobody could clear a hang afterwards
+            if flush and self._metadata and not member.is_flushed:
+                with suppress(OSError):
+                    await layers(member.disk)[-1].flush()  # it changes nothing, so needs no lease
+                    self._flushed_last.add(member)
             with suppress(OSError):
-                if isinstance(member.disk, FaultyDisk):
-                    await member.disk.inject("clear")  # nobody could clear a hang afterwards
                 await member.disk.close()
 
         if member not in self._closing:

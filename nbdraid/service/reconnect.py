@@ -1,4 +1,4 @@
-"""Bring back remote members that were cut off, with back-off.
+"""Bring back members that were cut off or fell silent, with back-off.
 
 Invariant: a disk is taken only if it is an awaited member or a spare of this array, and only after
 every write on its old connection has ended. A member is awaited from the loss of its connection
@@ -7,7 +7,7 @@ until its slot is whole again, or has been emptied by the operator or by another
 
 import asyncio
 import random
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import structlog
 
@@ -24,7 +24,8 @@ from nbdraid.errors import OperatorError
 from nbdraid.nbd.uri import is_uri
 from nbdraid.ondisk.superblock import ROLE_SPARE
 from nbdraid.service.advice import quoted
-from nbdraid.service.members.sources import MemberAccess, open_member
+from nbdraid.service.members.caching import choose_cache
+from nbdraid.service.members.sources import Open
 
 log = structlog.get_logger()
 
@@ -41,7 +42,7 @@ class _GiveUp(Exception):
 
 @dataclass
 class _RetryState:
-    """The back-off of one remote member. It is kept after the member rejoins, to count flaps."""
+    """The back-off of one member. It is kept after the member rejoins, to count flaps."""
 
     slot: int | None = None
     flaps: int = 0
@@ -62,18 +63,39 @@ def delay_seconds(flaps: int, attempts: int) -> float:
 
 
 class Reconnector:
-    """Watches the member table, and retries each remote member that loses its connection."""
+    """Watches the member table, and retries each member that goes away."""
 
-    def __init__(self, array: Array, owner: Owner, access: MemberAccess) -> None:
-        self._array, self._table, self.owner = array, array.table, owner
-        self._access = replace(access, allow_unreachable=False)
+    def __init__(self, array: Array, owner: Owner, open_disk: Open, timeout_seconds: float) -> None:
+        self.owner, self._open_disk, self._timeout_seconds = owner, open_disk, timeout_seconds
         self._retries: dict[str, _RetryState] = {}
-        self._reviewed: set[Member] = set()
+        self._awaited: frozenset[tuple[int, int]] = frozenset()
+        self._away: set[str] = set()  # when the last assembly stopped
         self._is_stopping = False
+        self.follow(array)
+
+    def follow(self, array: Array) -> None:
+        """Go on with this assembly, for the members that it lacks."""
+        self._array, self._table = array, array.table
+        self._reviewed: set[Member] = set()
         if not array.read_only:
+            self.owner.claim.set_awaited(self._awaited | self.owner.claim.record.awaited)
             self._table.listeners.append(self._review)
             array.members.on_dismissal = self._dismiss
             self._review()
+        self._away = set()
+
+    def names_to_reopen(self) -> list[str]:
+        """For the next assembly: all but those that have failed for good."""
+        members = [member for member in self._table.all_members() if member.disk.name]
+        self._away |= {member.disk.name for member in members if member.was_cut_off}
+        kept = (m for m in members if m.state is not State.FAILED or m.disk.name in self._away)
+        return list(dict.fromkeys(member.disk.name for member in kept))
+
+    def brought_back(self, name: str) -> Member | None:
+        """The member of this name, if it is in service because it was retried."""
+        retry = self._retries.get(name)
+        live = (m for m in self._table.all_members() if m.is_live and m.disk.name == name)
+        return next(live, None) if retry and retry.joined_at is not None else None
 
     def status(self) -> list[dict[str, object]]:
         return [
@@ -85,25 +107,31 @@ class Reconnector:
     def stop(self) -> None:
         """Members that are cut off from now on are still noted, for the next server."""
         self._is_stopping = True
+        self._cancel_retries()
+
+    def _cancel_retries(self) -> None:
         for retry in self._retries.values():
             if retry.task:
                 retry.task.cancel()
 
     def _review(self) -> None:
         claim, all_members = self.owner.claim, self._table.all_members()
-        if claim.is_lost:
-            return self.stop()
         awaited = set(claim.record.awaited)
         for member in all_members:
             if member.is_live or member in self._reviewed:
                 continue
             if self._should_retry(member):
                 awaited |= self._awaited_entry(member)
-                self._start(member)
+                if self._table.survives:
+                    self._start(member)
             elif member.state is State.FAILED:
                 awaited = {entry for entry in awaited if entry[0] != member.slot}
         self._reviewed = {member for member in all_members if not member.is_live}
-        return claim.set_awaited(entry for entry in awaited if entry[0] in self._table.lost_slots)
+        self._awaited = frozenset(entry for entry in awaited if entry[0] in self._table.lost_slots)
+        claim.set_awaited(self._awaited)
+        if not self._table.survives:  # only another assembly can take them back
+            self._away |= {name for name, retry in self._retries.items() if retry.is_waiting}
+            self._cancel_retries()
 
     def _awaited_entry(self, member: Member) -> set[tuple[int, int]]:
         metadata = self._array.metadata
@@ -112,14 +140,13 @@ class Reconnector:
         return {(member.slot, metadata.number_of(member))}
 
     def _should_retry(self, member: Member) -> bool:
-        guard = guard_of(member.disk)
-        if guard is None or not is_uri(member.disk.name) or getattr(member.disk, "faults", None):
-            return False
-        if layers(member.disk)[-1].name != member.disk.name:  # a partition of an export
+        if layers(member.disk)[-1].name != member.disk.name:  # a partition
             return False
         if member.state is State.STALE:
             return not self._awaited_entry(member).isdisjoint(self.owner.claim.record.awaited)
-        return member.was_cut_off or bool(guard.excluded_because)
+        guard, name = guard_of(member.disk), member.disk.name
+        is_unreachable = is_uri(name) and guard is not None and bool(guard.excluded_because)
+        return member.was_cut_off or is_unreachable or name in self._away
 
     def _start(self, member: Member) -> None:
         retry = self._retries.setdefault(member.disk.name, _RetryState())
@@ -129,7 +156,7 @@ class Reconnector:
         if retry.task:  # it may have failed again while it was joining
             retry.task.cancel()
         if not self._is_stopping:
-            retry.task = asyncio.create_task(self._retry(member.disk.name, retry))
+            retry.task = asyncio.create_task(self._retry(member, retry))
 
     def _dismiss(self, member: Member) -> None:
         self._reviewed.add(member)
@@ -140,13 +167,16 @@ class Reconnector:
         claim = self.owner.claim
         claim.set_awaited(entry for entry in claim.record.awaited if entry[0] != member.slot)
 
-    async def _retry(self, name: str, retry: _RetryState) -> None:
-        seconds = delay_seconds(retry.flaps, 0)
+    async def _retry(self, member: Member, retry: _RetryState) -> None:
+        name, seconds = member.disk.name, delay_seconds(retry.flaps, 0)
         log.info("member will be retried", member=name, seconds=seconds)
         while True:
             await asyncio.sleep(seconds * random.uniform(0.8, 1))
             if any(m.is_live and m.disk.name == name for m in self._table.all_members()):
                 return  # the operator has added it
+            if getattr(member.disk, "faults", None):
+                retry.problem, seconds = "a fault is injected", DELAY_SECONDS_FIRST
+                continue
             retry.attempts += 1
             try:
                 return await self._attempt(name, retry)
@@ -161,28 +191,27 @@ class Reconnector:
             retry.problem, seconds = problem, delay_seconds(retry.flaps, retry.attempts)
 
     async def _attempt(self, name: str, retry: _RetryState) -> None:
-        if not self._table.survives:
-            raise _GiveUp("the array has failed; restart the server when its members are back")
-        timeout_seconds = self._access.timeout_seconds
-        await self._array.members.release(name, timeout_seconds)
-        disk = opened = await open_member(name, self._access)
+        timeout_seconds, array = self._timeout_seconds, self._array
+        await array.members.release(name, timeout_seconds)
+        disk = opened = await self._open_disk(name)
         try:
+            choose_cache([disk], (member.disk for member in array.table.all_members()))
             await self._identify(disk, retry)
             (disk,) = await self.owner.check_unowned([disk])
             await self._identify(disk, retry)  # again: that check can take a whole lease
             retry.joined_at = now()
             async with asyncio.timeout(timeout_seconds * TIMEOUTS_TO_JOIN):
-                await self._array.members.add(disk)
+                await array.members.add(disk)
         finally:
-            if not any(member.disk is disk for member in self._table.all_members()):
-                self._array.members.discard(opened)
+            if not any(member.disk is disk for member in array.table.all_members()):
+                array.members.discard(opened)
 
     async def _identify(self, disk: Disk, retry: _RetryState) -> None:
-        finding = await in_time(probe(disk), self._access.timeout_seconds)
+        finding = await in_time(probe(disk), self._timeout_seconds)
         sb = finding.superblock
         if sb is None or sb.array_uuid != self._array.identity.uuid:
             # Keep retrying: a node can come up before its storage does.
-            cause = finding.read_error or "what it exports now is not a member of this array"
+            cause = finding.read_error or "what it holds now is not a member of this array"
             raise OperatorError(f"cannot take back {disk.name}", cause=cause, action="check it")
         if sb.role == ROLE_SPARE:
             return

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import structlog
 
 from nbdraid.array.array import Array
+from nbdraid.array.assembly.lineage import Lineage
 from nbdraid.array.assembly.md_journal import refuse_unreplayed
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.metadata.journal import changes_to_replay
@@ -76,9 +77,13 @@ async def vet(found: Selection, loaded: LoadedArray, options: Options) -> None:
     await refuse_unreplayed(found, loaded.table, force=options.force)
 
 
-async def assemble_found(findings: list[ProbeResult], options: Options) -> Array:
+async def assemble_found(
+    findings: list[ProbeResult], options: Options, lineage: Lineage | None = None
+) -> Array:
     """`assemble`, for disks that have been probed."""
     found = select_members(findings, force=options.force)
+    lineage = lineage or Lineage()
+    lineage.check(found.newest)
     members: list[Member] = []
     watchdog = Watchdog(lambda: members, options.member_timeout_seconds)
     try:
@@ -103,7 +108,7 @@ async def assemble_found(findings: list[ProbeResult], options: Options) -> Array
             await _replay(loaded.table, changes)
             metadata, engine = None, Engine(loaded.table, read_only=True)
         else:
-            metadata, engine = await _start_writable(loaded, changes)
+            metadata, engine = await _start_writable(loaded, changes, lineage)
     except OSError as error:
         raise OperatorError(
             f"cannot start array {title_of(found.newest)}",
@@ -260,10 +265,11 @@ async def _record_and_replay(
 
 
 async def _start_writable(
-    loaded: LoadedArray, changes: list[Change]
+    loaded: LoadedArray, changes: list[Change], lineage: Lineage
 ) -> tuple[MetadataWriter, Engine]:
     table = loaded.table
     metadata = MetadataWriter(table, loaded.stored, loaded.newest, loaded.control, loaded.bitmap)
+    lineage.follow(metadata)
     if loaded.newest.level > 0 and not await _record_and_replay(loaded, metadata, changes):
         table.changed()
     engine = Engine(table, metadata)

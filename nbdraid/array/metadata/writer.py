@@ -87,6 +87,7 @@ class MetadataWriter(WriteHooks):
     ) -> None:
         self.stored = stored
         self.newest = newest
+        self.settled_events = 0  # an array that has fewer lacks a change that writes relied on
         self.control = control
         self.bitmap = bitmap
         self.found_superblock = newest
@@ -162,6 +163,11 @@ class MetadataWriter(WriteHooks):
 
     # Updates of the superblocks.
 
+    @property
+    def highest_events(self) -> int:
+        """Of the superblocks that have been written, or begun."""
+        return max(stored.superblock.events for stored in self.stored.values())
+
     def number_of(self, member: Member) -> int:
         return self.stored[member].superblock.dev_number
 
@@ -218,6 +224,8 @@ class MetadataWriter(WriteHooks):
                 await self._store_bad_logs(snapshot)
                 await self._store_controls()
             await self._store_superblocks(snapshot)
+            if changes == table.changes:
+                self.settled_events = events
             if owes and self._is_redundant:
                 self.is_open_for_writes = True
                 self.is_journalling |= wants_journal or self._journal.needs_new_epoch

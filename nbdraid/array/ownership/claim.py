@@ -9,15 +9,16 @@ import asyncio
 import errno
 import os
 import socket
-from collections.abc import Iterable
+from collections.abc import Awaitable, Iterable
 from contextlib import suppress
 from dataclasses import replace
+from typing import TypeVar
 
 import structlog
 
 from nbdraid.array.membership import refusal
 from nbdraid.array.ownership.election import describe, has_separate_pages, in_time, read_page
-from nbdraid.array.ownership.lease import GuardedDisk, Lease, guard_of, hang_up, now
+from nbdraid.array.ownership.lease import GuardedDisk, Lease, guard_of, now, stop_changes
 from nbdraid.array.ownership.quorum import Slots, may_keep, renewed_at
 from nbdraid.array.state.member import SILENT, Member
 from nbdraid.array.state.member_table import MemberTable
@@ -28,6 +29,7 @@ from nbdraid.ondisk.heartbeat import (
     BID_OFFSET,
     LEASE_MS_MAX,
     OWNER_OFFSET,
+    PAGE_BYTES,
     RELEASE_OFFSET,
     Heartbeat,
     decode_heartbeat,
@@ -35,6 +37,8 @@ from nbdraid.ondisk.heartbeat import (
 )
 
 log = structlog.get_logger()
+
+T = TypeVar("T")
 
 LEASE_SECONDS_MIN = 3  # a busy host can stall for longer than a short member timeout
 HEARTBEATS_PER_LEASE = 10
@@ -65,6 +69,7 @@ class Claim:
             host=socket.gethostname(),
         )
         self.is_lost = False
+        self.has_left_writes = False  # unanswered, on connections that it hung up
         self._table: MemberTable | None = None
         self._layout: Layout | None = None
         self._slots: dict[GuardedDisk, int] = {}  # the disks that count towards a quorum
@@ -186,8 +191,7 @@ class Claim:
 
     async def _write_heartbeat(self, disk: GuardedDisk, *, fua: bool) -> None:
         try:
-            page = await read_page(disk.inner, OWNER_OFFSET, self.timeout_seconds)
-            found = decode_heartbeat(page)
+            found = decode_heartbeat(await self._read_page(disk, OWNER_OFFSET))
         except NewerFormatError:
             return self.lease.lose(f"a newer release of nbdraid has taken {disk.name}")
         if found is None:
@@ -200,7 +204,7 @@ class Claim:
             return None
         writing = disk.inner.write(OWNER_OFFSET, [self._next_page()], fua=fua)
         try:
-            await in_time(writing, self.timeout_seconds)
+            await self._answer(disk, writing)
         except OSError as error:
             if error.errno == errno.ENOSPC and has_separate_pages(disk):
                 self._note_answer(disk, sent_at)
@@ -226,6 +230,15 @@ class Claim:
 
     async def _has_our_bid(self, disk: GuardedDisk) -> bool:
         return self.record.owner in await read_page(disk.inner, BID_OFFSET, self.timeout_seconds)
+
+    async def _read_page(self, disk: GuardedDisk, offset: int) -> bytes:
+        return bytes(await self._answer(disk, disk.inner.read(offset, PAGE_BYTES, uncached=True)))
+
+    async def _answer(self, disk: GuardedDisk, operation: Awaitable[T]) -> T:
+        """Once the array runs, it is the watchdog that judges silence."""
+        if member := self._live_members().get(disk):
+            return await member.await_heartbeat(operation)
+        return await in_time(operation, self.timeout_seconds)
 
     async def _confirm(self) -> None:
         """A successor bids on some member of every quorum before it writes anything."""
@@ -265,8 +278,8 @@ class Claim:
     def _on_loss(self) -> None:
         self.is_lost = True
         for disk in [*self._heartbeat_tasks, *(m.disk for m in self._all_members())]:
-            hang_up(disk)
-        log.error("claim lost", cause=self.lease.ended_because, **AFTER_LOSS)
+            self.has_left_writes |= not stop_changes(disk)
+        log.error("claim lost", cause=self.lease.ended_because)
         self._stop_tasks()
         asyncio.get_running_loop().call_soon(self._fail_members)  # not in the middle of a commit
 
@@ -275,7 +288,7 @@ class Claim:
 
     def _fail_members(self) -> None:
         for member in self._all_members():
-            member.fail("this server has lost its claim")
+            member.fail("this server has lost its claim", cut_off=True)
 
     def _stop_tasks(self) -> None:
         for task in filter(None, [self._expiry_task, *self._heartbeat_tasks.values()]):

@@ -158,10 +158,10 @@ def guard_of(disk: Disk) -> GuardedDisk | None:
     return next((layer for layer in layers(disk) if isinstance(layer, GuardedDisk)), None)
 
 
-def hang_up(disk: Disk) -> None:
-    """Drop whatever has not yet left this host for the disk."""
-    if isinstance(bottom := layers(disk)[-1], RemoteDisk):
-        bottom.abort()
+def stop_changes(disk: Disk) -> bool:
+    """Let no further change leave this host for the disk. False if that meant hanging up."""
+    bottom = layers(disk)[-1]
+    return not isinstance(bottom, RemoteDisk) or bottom.stop_changes()
 
 
 async def _all_of(operations: list[Awaitable[None]]) -> None:

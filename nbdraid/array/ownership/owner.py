@@ -15,12 +15,14 @@ import structlog
 
 from nbdraid.array.array import Array
 from nbdraid.array.assembly.assemble import Options, assemble_found, probe_all
+from nbdraid.array.assembly.lineage import Lineage, TakenError
 from nbdraid.array.membership import refusal
 from nbdraid.array.ownership.claim import Claim, DiskSlots
 from nbdraid.array.ownership.election import (
     HeartbeatReading,
     InUseError,
     contend,
+    describe,
     read_heartbeat,
     read_heartbeats,
     unreleased,
@@ -37,6 +39,7 @@ from nbdraid.disk.filters.faults import FaultyDisk
 from nbdraid.disk.remote import is_uri
 from nbdraid.layout import Layout
 from nbdraid.ondisk.control import JOURNAL_OFFSET
+from nbdraid.ondisk.heartbeat import Heartbeat
 
 log = structlog.get_logger()
 
@@ -57,6 +60,18 @@ class Owner:
         self._array: Array | None = None
         self._amend: Amend = list
         self._readings: dict[GuardedDisk, HeartbeatReading] = {}  # from before the claim
+        self._lineage = Lineage()
+        self._former_ids: set[bytes] = set()  # of this server's earlier claims
+        self._held_term = 0  # of the last that began
+        self._has_left_writes = False  # on connections that an earlier claim hung up
+
+    def start_over(self) -> None:
+        """The claim has ended, and `assemble` is to make another."""
+        self._former_ids.add(self.claim.record.owner)
+        self._has_left_writes |= self.claim.has_left_writes
+        if self.claim.has_begun:
+            self._held_term = self.claim.record.term
+        self.claim, self._readings = Claim(self._timeout_seconds), {}
 
     async def assemble(self, findings: list[ProbeResult], options: Options, amend: Amend) -> Array:
         """Like `assemble_found`, as the only owner. `amend` applies the user's overrides."""
@@ -64,7 +79,7 @@ class Owner:
         if options.read_only:
             read_only_watch = ReadOnlyWatch(self._timeout_seconds)
             await read_only_watch.check(disks, self._stop, force=options.force)
-            array = await assemble_found(amend(findings), options)
+            array = await assemble_found(amend(findings), options, self._lineage)
             array.ownership = read_only_watch
             read_only_watch.follow(array.table)
             return array
@@ -72,13 +87,14 @@ class Owner:
         try:
             if guards:  # the last owner may have written since they were probed
                 findings = await probe_all(guards, self._timeout_seconds)
-            array = self._array = await assemble_found(amend(findings), options)
+            array = self._array = await assemble_found(amend(findings), options, self._lineage)
         except BaseException:
             # If only heartbeats were written, no write is in flight and a successor need not wait.
             await self.claim.end(release=not any(guard.was_changed for guard in guards))
             raise
         array.ownership, array.members.before_writing = self.claim, self._claim_new_member
         self.claim.follow(array.table)
+        self._has_left_writes = False
         return array
 
     async def check_unowned(self, disks: Sequence[Disk]) -> list[Disk]:
@@ -124,12 +140,13 @@ class Owner:
         if not self.claim.has_begun:
             await self._claim_running_array(disk.name)
         reading = self._readings[disk]
-        if not self._is_own(reading):
+        if not reading.heartbeat or reading.heartbeat.owner != self.claim.record.owner:
             await self._win_or_refuse([reading])
         disk.is_claimed = True
 
     def _is_own(self, reading: HeartbeatReading) -> bool:
-        return reading.heartbeat is not None and reading.heartbeat.owner == self.claim.record.owner
+        ours = {self.claim.record.owner, *self._former_ids}
+        return reading.heartbeat is not None and reading.heartbeat.owner in ours
 
     async def _claim_array(self, disks: Sequence[Disk], force: bool) -> list[GuardedDisk]:
         """The disks with their guards, or nothing if the array goes without a claim."""
@@ -139,7 +156,10 @@ class Owner:
                 return []
             self._readings = {GuardedDisk(each.disk, self.claim.lease): each for each in readings}
             selection = await self._select(force)
-            if holders := unreleased([self._readings[disk] for disk in _disk_slots(selection)]):
+            if self._array:
+                self._refuse_if_taken(selection)
+            holders = unreleased([self._readings[disk] for disk in _disk_slots(selection)])
+            if any(map(self._may_be_writing, holders)):
                 await watch(readings, holders, self._timeout_seconds, self._stop)
                 selection = await self._select(force)
             guards, disk_slots = list(self._readings), _disk_slots(selection)
@@ -163,10 +183,20 @@ class Owner:
                     await self.claim.begin(won, sent_at, selection.layout)
                     log.info("array claimed", lease_seconds=self.claim.lease.seconds)
                 return guards
-            self.claim = Claim(self._timeout_seconds)
+            self.start_over()
             await asyncio.sleep(random.uniform(0, STAGGER_SECONDS))
         cause = "other servers keep trying to claim it at the same moment"
         raise refusal("cannot claim the array", cause, "start one server only")
+
+    def _may_be_writing(self, holder: Heartbeat) -> bool:
+        return holder.owner not in self._former_ids or self._has_left_writes
+
+    def _refuse_if_taken(self, selection: Selection) -> None:
+        for reading in self._readings.values():
+            found = reading.heartbeat
+            if found and found.owner not in self._former_ids and found.term > self._held_term > 0:
+                raise TakenError(f"{describe(found)} has taken {reading.disk.name}")
+        self._lineage.check(selection.newest)
 
     async def _select(self, force: bool) -> Selection:
         self._exclude_silent()

@@ -24,7 +24,7 @@ from nbdraid.array.state.owed import OwedWrite, OwedWrites, overlaid
 from nbdraid.array.state.pieces import Outcome, Stepper
 from nbdraid.array.state.transitions import LIVE, Event, State, after
 from nbdraid.disk.base import Buffer, Disk, Done, report
-from nbdraid.disk.common import OutOfBoundsError, WriteBackFullError, lost_writes
+from nbdraid.disk.common import DestroyedError, OutOfBoundsError, WriteBackFullError, lost_writes
 from nbdraid.errors import DefectError
 from nbdraid.ondisk.control import JOURNAL_OFFSET
 from nbdraid.ranges import Range, RangeSet
@@ -95,6 +95,8 @@ class Member:
         self.latency_seconds = 0.0  # a moving average, which fades while the member is idle
         self.typical_seconds = 0.0  # a slower one, which does not
 
+        self._heartbeat_ticks: int | None = None  # for which a heartbeat has had no answer
+
         self.unflushed = True  # an earlier process may have left changes in the cache
         self._flush: Outcome[None] | None = None
         self.queue = IoQueue(self._judge)
@@ -113,6 +115,24 @@ class Member:
     def is_full(self) -> bool:
         """It is owed writes, or has taken none since it last ran out of space."""
         return self.is_live and (bool(self.owed) or self._writes_when_full == self.writes)
+
+    @property
+    def silent_ticks(self) -> int:
+        return max(self.queue.silent_ticks, self._heartbeat_ticks or 0)
+
+    @property
+    def is_flushed(self) -> bool:
+        """A flush has covered every change that has completed."""
+        flush = self._flush
+        return not self.unflushed and flush is not None and flush.done() and flush.result() is None
+
+    async def await_heartbeat(self, operation: Awaitable[T]) -> T:
+        """Wait for a heartbeat's read or write, which passes the queue but has its deadline."""
+        self._heartbeat_ticks = 0
+        try:
+            return await asyncio.shield(operation)
+        finally:
+            self._heartbeat_ticks = None
 
     def note_room(self) -> None:
         self._writes_when_full = None
@@ -221,6 +241,8 @@ class Member:
     def tick(self) -> None:
         """Called TICKS_PER_TIMEOUT times in each member timeout."""
         self.latency_seconds *= 0.9  # so that a mirror copy that was slow gets another chance
+        if self._heartbeat_ticks is not None:
+            self._heartbeat_ticks += 1
         self.queue.tick(self.disk.flush_progress())
 
     def note_inline(self, reads: int, writes: int) -> None:
@@ -241,6 +263,7 @@ class Member:
         is_gone = error.errno == errno.ENODEV
         if doing not in READING or is_gone:
             is_sound = is_gone or isinstance(error, WriteBackFullError)
+            is_sound &= not isinstance(error, DestroyedError)
             self.fail(f"a {doing} failed: {error.strerror or error}", cut_off=is_sound)
 
     # For the runner. `at` counts from the start of the disk.

@@ -57,10 +57,13 @@ class MemberTable:
         self.is_on_record = True
         self.record_lacks_room = False  # the last update of the superblocks met ENOSPC
         self.listeners: list[Callable[[], object]] = []  # told of each change to be recorded
+        self.awaited: list[Member] = []  # silent for too long, and more than can be spared
+        self.awaited_changed: list[Callable[[], object]] = []
         self.refreshed: list[Callable[[], object]] = []  # told of every change in memory
         for member in members:
             self.place(member)
         self.refresh()
+        self.lost_on_record = self.lost_slots  # their members are out of date
 
     def place(self, member: Member) -> None:
         """Give a member its slot, if that is free, or else a place among the others."""
@@ -112,12 +115,18 @@ class MemberTable:
             old.supersede()
         self.changed()
 
-    def fail_all_unrecorded(self, reason: str) -> None:
+    def fail_all_unrecorded(self, reason: str, *, cut_off: bool = False) -> None:
         """Stop all I/O, as a crash would. With no member left, nothing can go on record."""
         for member in self.all_members():
             member.on_failure = lambda member: None
-            member.fail(reason)
+            member.fail(reason, cut_off=cut_off)
         self.changed()
+
+    def note_awaited(self, members: list[Member]) -> None:
+        if members != self.awaited:
+            self.awaited = members
+            for listener in self.awaited_changed:
+                listener()
 
     def load_unsynced(self, stripes: RangeSet, *, ages_differ: bool = False) -> None:
         """Take the unsynced stripes that the metadata shows. No resync ends a doubt about age."""
@@ -144,6 +153,8 @@ class MemberTable:
     def note_on_record(self, changes: int) -> None:
         """The superblocks hold the state as it was when `self.changes` had this value."""
         self.is_on_record = changes == self.changes
+        if self.is_on_record and self.survives:
+            self.lost_on_record = self.lost_slots
         if self.record_lacks_room:
             self.record_lacks_room = False
             for member in self.all_members():

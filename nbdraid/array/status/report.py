@@ -156,6 +156,7 @@ def report(table: MemberTable, identity: Identity) -> dict[str, object]:
     spares = [member for member in table.others if member.state is State.SPARE]
     return {
         "state": _state(table),
+        "suspended": False,
         "cause": cause,
         "consequence": consequence,
         "action": action,

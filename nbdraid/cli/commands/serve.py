@@ -42,6 +42,7 @@ EXAMPLES = examples(
 )
 PLAUSIBLE_TIMEOUT_SECONDS = 0.1, 900
 PLAUSIBLE_CLIENT_SECONDS = 1, 30 * 86400
+PLAUSIBLE_OUTAGE_SECONDS = 0.1, 7 * 86400
 PLAUSIBLE_SCRUB_SECONDS = 3600, 2 * 365 * 86400
 
 
@@ -74,6 +75,7 @@ def serve(
     read_only: options.ReadOnly = False,
     force: options.Force = False,
     member_timeout: options.Timeout = "10",
+    outage_timeout: options.OutageTimeout = "300",
     rate_limit: options.RateLimit = "none",
     scrub_interval: options.Interval = None,
     cache: options.Cache = CacheMode.AUTO,
@@ -137,6 +139,9 @@ def serve(
         )
         if scrub_interval
         else None,
+        outage_timeout_seconds=readings.duration(
+            "--outage-timeout", outage_timeout, PLAUSIBLE_OUTAGE_SECONDS
+        ),
         read_ahead=not no_read_ahead,
         cache=cache,
     )

@@ -73,6 +73,10 @@ Force = Annotated[bool, _option(RUN, "force", None, "Start even if data cannot b
 Timeout = Annotated[
     str, _option(RUN, "member-timeout", "SECONDS", "Fail a member that takes longer.")
 ]
+OutageTimeout = Annotated[
+    str,
+    _option(RUN, "outage-timeout", "SECONDS", "Hold requests this long while members are away."),
+]
 RateLimit = Annotated[
     str, _option(RUN, "rate-limit", "SIZE", "Cap rebuilds and scrubs, per second and member.")
 ]

@@ -15,8 +15,9 @@ import structlog
 
 from nbdraid.array.array import Array
 from nbdraid.array.assembly.assemble import probe_all
-from nbdraid.array.membership import refusal
+from nbdraid.array.membership import Membership, refusal
 from nbdraid.array.metadata.wipe import Overwriting
+from nbdraid.array.outage.supervisor import Supervisor
 from nbdraid.array.state.member import Member
 from nbdraid.disk.base import Disk
 from nbdraid.disk.local.file import create_image
@@ -46,11 +47,28 @@ class Operations:
     """The control methods of one running array."""
 
     def __init__(
-        self, array: Array, folder: str | None, access: MemberAccess, reconnector: Reconnector
+        self,
+        supervisor: Supervisor,
+        folder: str | None,
+        access: MemberAccess,
+        reconnector: Reconnector,
     ) -> None:
-        self._reconnector = reconnector
-        self._array, self._members, self._folder = array, array.members, folder
+        self._supervisor, self._folder, self._reconnector = supervisor, folder, reconnector
         self._access = replace(access, allow_unreachable=False)
+
+    @property
+    def _array(self) -> Array:
+        return self._supervisor.array
+
+    @property
+    def _members(self) -> Membership:
+        self._refuse_while_down()
+        return self._array.members
+
+    def _refuse_while_down(self) -> None:
+        if self._supervisor.is_down:
+            cause = "the array is waiting for members that are away"
+            raise refusal("cannot do that now", cause, "see: nbdraid status ARRAY")
 
     def methods(self) -> dict[str, Method]:
         slot, force = SLOT, {"force": Param(bool)}
@@ -73,12 +91,15 @@ class Operations:
 
     async def status(self) -> Result:
         cache = cache_status(self._access.cache, self._disks())
-        return self._array.status() | cache | {"retrying": self._reconnector.status()}
+        return self._supervisor.status() | cache | {"retrying": self._reconnector.status()}
 
     async def fail(self, slot: int | str, force: bool = False) -> Result:
         slot = await slot_number(self._array.table, slot)
-        member = self._members.at(slot)
-        await self._members.fail(slot, force=force)
+        member = self._array.members.at(slot)
+        if force and self._supervisor.is_down:
+            self._supervisor.stop_holding("the operator has given up waiting for the members")
+        else:
+            await self._members.fail(slot, force=force)
         return _described(member) | {"slot": slot, "array_state": self._array.status()["state"]}
 
     async def remove(self, slot: int | str | None = None, member: str | None = None) -> Result:
@@ -142,6 +163,7 @@ class Operations:
         )
 
     async def scrub(self, repair: bool = False) -> Result:
+        self._refuse_while_down()
         self._array.scrub(repair=repair)
         log.info("scrub started", repair=repair)
         return {"repair": repair}
@@ -183,6 +205,8 @@ class Operations:
             await on_own_thread(partial(create_image, member, size_bytes, preallocate=preallocate))
             image = member
         name = await on_own_thread(partial(canonical_name, member))
+        if slot is None and (back := self._reconnector.brought_back(name)):
+            return _described(back) | {"note": "it had rejoined by itself", "created": False}
         try:
             await self._members.release(name, self._access.timeout_seconds)
             disk = await open_member(name, replace(self._access, force=force or self._access.force))

@@ -82,6 +82,16 @@ class Continuity:
             with suppress(OSError):  # the earlier record is then found to be of another run
                 self._save()
 
+    def follow(self, array: Array) -> None:
+        """The array has been assembled again, which the members show as another start."""
+        self._array = array
+        if self._record and array.metadata:
+            self._record.run = _run_name(array.metadata.start_id)
+            array.table.refreshed.append(self._note_owing)
+            self._note_owing()
+            with suppress(OSError):
+                self._save()
+
     def stop(self, *, is_clean: bool) -> None:
         """Call it once the members are closed."""
         record, metadata = self._record, self._array.metadata

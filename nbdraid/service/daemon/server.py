@@ -15,6 +15,7 @@ import uvloop
 from nbdraid import parity
 from nbdraid.array.array import Array
 from nbdraid.array.assembly.assemble import probe_all
+from nbdraid.array.outage.supervisor import Supervisor
 from nbdraid.array.ownership.owner import Owner
 from nbdraid.errors import OperatorError
 from nbdraid.nbd import Server
@@ -27,10 +28,10 @@ from nbdraid.service.daemon.endpoints import Endpoints
 from nbdraid.service.daemon.process import Process
 from nbdraid.service.daemon.settings import Settings
 from nbdraid.service.daemon.shutdown import shut_down, stop_on_signals
+from nbdraid.service.daemon.supervision import supervise_server
 from nbdraid.service.members import sources
 from nbdraid.service.members.folder import private_folder
 from nbdraid.service.provision.creation import create_in_folder, create_on_members
-from nbdraid.service.reconnect import Reconnector
 from nbdraid.service.recovery.opening import open_array
 from nbdraid.service.recovery.overlay import Overlay, open_overlay
 
@@ -57,10 +58,12 @@ async def _run(settings: Settings, announce: Announce, flusher_refusal: str | No
         endpoints = Endpoints(settings, folder, undo)
         owner = Owner(settings.options.member_timeout_seconds, stop)
         array, overlay, continuity = await _open_export(settings, folder, owner)
-        reconnector = Reconnector(array, owner, settings.access)
-        export, attachments = overlay or array, continuity.attachments
+        supervisor, reconnector = supervise_server(array, owner, settings)
+        export, attachments = overlay or supervisor.export, continuity.attachments
         server = Server(export, tls=endpoints.tls, limits=settings.limits, attachments=attachments)
-        operations = Operations(array, folder, settings.access, reconnector)
+        supervisor.on_lost_writes.append(server.devices.note_lost_writes)
+        operations = Operations(supervisor, folder, settings.access, reconnector)
+        supervisor.on_assembly.append(continuity.follow)
         process = Process(operations.status, server, endpoints, folder)
         control = ControlServer(operations.methods() | process.methods())
         if flusher_refusal and (overlay or not array.read_only):  # a reader has no dirty pages
@@ -70,14 +73,14 @@ async def _run(settings: Settings, announce: Announce, flusher_refusal: str | No
             undo.callback(asyncio.create_task(warning).cancel)
         try:
             if not stop.is_set():
-                await _listen(endpoints, array, server, control)
+                await _listen(endpoints, supervisor, server, control)
                 undo.enter_context(registry.listed(process.control))
                 announce(array, endpoints)
-                await _serve(array, settings, stop)
+                await _serve(supervisor, settings, stop)
         finally:
             endpoints.nbd.close()
             reconnector.stop()
-            is_clean = await shut_down(array, server, control)
+            is_clean = await shut_down(supervisor, server, control)
             continuity.stop(is_clean=is_clean)
             for endpoint in endpoints.controls:
                 endpoint.close()
@@ -132,7 +135,7 @@ async def _are_blank(members: list[str], timeout_seconds: float) -> bool:
 
 
 async def _listen(
-    endpoints: Endpoints, array: Array, server: Server, control: ControlServer
+    endpoints: Endpoints, supervisor: Supervisor, server: Server, control: ControlServer
 ) -> None:
     if parity.BACKEND == "python":
         log.warning(
@@ -146,18 +149,19 @@ async def _listen(
             action="give --tls-cert, --tls-key and --tls-ca, or bind to 127.0.0.1",
         )
     if endpoints.metrics:
-        endpoints.metrics.source = lambda: array.status() | {"connections": server.connections}
+        endpoints.metrics.source = lambda: supervisor.status() | {"connections": server.connections}
     host.tune_garbage_collector()
     # Nothing is awaited between these, so whoever gets an answer from one can use the others.
     control_sockets = [endpoint.listen() for endpoint in endpoints.controls]
     await server.listen(endpoints.nbd.listen())
     for sock in control_sockets:
         await control.listen(sock)
+    array = supervisor.array
     state, control_path = array.status()["state"], endpoints.controls[0].path
     log.info("serving", array=array.name, state=state, uri=endpoints.uri, control=control_path)
 
 
-async def _serve(array: Array, settings: Settings, stop: asyncio.Event) -> None:
+async def _serve(supervisor: Supervisor, settings: Settings, stop: asyncio.Event) -> None:
     host.notify("READY=1")
     interval_seconds = wait_seconds = settings.scrub_interval_seconds
     while not stop.is_set():
@@ -165,7 +169,7 @@ async def _serve(array: Array, settings: Settings, stop: asyncio.Event) -> None:
             await asyncio.wait_for(stop.wait(), wait_seconds)
         except TimeoutError:
             assert interval_seconds
-            has_started = _start_scheduled_scrub(array)
+            has_started = _start_scheduled_scrub(supervisor.array)
             wait_seconds = interval_seconds
             if not has_started:
                 wait_seconds = min(interval_seconds, SCRUB_RETRY_SECONDS)

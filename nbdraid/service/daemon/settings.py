@@ -29,6 +29,7 @@ class Settings:
     tls_ca: str | None
     scrub_interval_seconds: float | None
     read_ahead: bool
+    outage_timeout_seconds: float
     limits: Limits = field(default_factory=Limits)
     cache: CacheMode = CacheMode.AUTO
 

@@ -12,7 +12,7 @@ from contextlib import suppress
 
 import structlog
 
-from nbdraid.array.array import Array
+from nbdraid.array.outage.supervisor import Supervisor
 from nbdraid.array.state.io_queue import TICKS_PER_TIMEOUT
 from nbdraid.array.state.member import SILENT, Member
 from nbdraid.array.state.member_table import MemberTable
@@ -54,13 +54,17 @@ def _give_up() -> None:
     os._exit(1)
 
 
-async def shut_down(array: Array, server: Server, control: ControlServer) -> bool:
+async def shut_down(supervisor: Supervisor, server: Server, control: ControlServer) -> bool:
     """Returns whether the array is clean."""
+    await supervisor.stop()
+    array = supervisor.array
     shortening = asyncio.create_task(_shorten_timeouts(array.table))
     try:
         is_drained, _ = await asyncio.gather(
             server.shutdown(DRAIN_SECONDS), control.drain(DRAIN_SECONDS)
         )
+        if supervisor.is_down:
+            return False
         if is_drained:
             return await array.close()
         log.error("requests are still running; the next start will recover the array")
@@ -79,7 +83,7 @@ async def _shorten_timeouts(table: MemberTable) -> None:
         for member in table.all_members():
             if _is_expendable(member, table):
                 member.tick()
-                if member.queue.silent_ticks > TICKS_PER_TIMEOUT:
+                if member.silent_ticks > TICKS_PER_TIMEOUT:
                     member.fail_for_error(SILENT, cut_off=True)
 
 
