@@ -6,6 +6,7 @@ import pytest
 
 from nbdraid.array.assembly.manual import Geometry
 from nbdraid.cli.commands.recovery_options import recovery_from
+from nbdraid.cli.common.readings import Readings
 from nbdraid.errors import OperatorError
 from tests.recovery.md_arrays import KIB, MIB
 from tests.recovery.opening import contents, examined, overwrite, punch, refusal, unreadable
@@ -24,7 +25,7 @@ def parsed(command):
         else:
             members.append(word)
     typed = [name for name in ("level", "size", "chunk", "layout") if name in params]
-    return members, recovery_from(params, members, typed)[0].geometry
+    return members, recovery_from(params, members, typed, Readings())[0].geometry
 
 
 @pytest.mark.parametrize(
