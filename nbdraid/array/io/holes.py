@@ -103,8 +103,9 @@ def _are_whole(layout: Layout, stored: dict[int, RangeSet], start: int, end: int
     )
 
 
-def _data_in_stripe(layout: Layout, stored: dict[int, RangeSet], stripe: int) -> list[Range]:
+async def _data_in_stripe(engine: Engine, stored: dict[int, RangeSet], stripe: int) -> list[Range]:
     """A unit holds data where a copy of it does. With no copy in service, where any cell does."""
+    layout = engine.layout
     index, base = layout.locate(stripe)
     placement = layout.placements[index]
     every: list[Range] = []
@@ -117,11 +118,31 @@ def _data_in_stripe(layout: Layout, stored: dict[int, RangeSet], stripe: int) ->
             ]
             by_content.setdefault(code, []).extend(rows)
             every += rows
-    return [
-        array_ranges(layout, stripe, unit, *rows)
-        for unit in range(layout.data_units)
-        for rows in by_content.get(placement.code[unit], every)
-    ]
+    has_checksums = any(member.checksums for member in engine.table.data_members())
+    found, doubtful = [], RangeSet(every if has_checksums else ())
+    for unit in range(layout.data_units):
+        own = by_content.get(placement.code[unit], every)
+        found += [array_ranges(layout, stripe, unit, *rows) for rows in own]
+        # A hole beside data in the same rows may be damage, which a read would put right.
+        for low, high in _without(doubtful, own):
+            span = array_ranges(layout, stripe, unit, low, high)
+            if not await _reads_as_zero(engine, *span):
+                found.append(span)
+    return found
+
+
+def _without(ranges: RangeSet, others: list[Range]) -> RangeSet:
+    rest = RangeSet(ranges)
+    for span in others:
+        rest.remove(*span)
+    return rest
+
+
+async def _reads_as_zero(engine: Engine, start: int, end: int) -> bool:
+    try:
+        return start == end or await engine.read(start, end - start) == bytes(end - start)
+    except OSError:
+        return False
 
 
 async def _array_data(engine: Engine, offset: int, length: int) -> tuple[list[Range], int]:
@@ -143,7 +164,7 @@ async def _array_data(engine: Engine, offset: int, length: int) -> tuple[list[Ra
         elif high - low > 1:
             waiting += [((low + high) // 2, high), (low, (low + high) // 2)]
         else:
-            for span in _data_in_stripe(layout, stored, low):
+            for span in await _data_in_stripe(engine, stored, low):
                 found.add(*span)
         if (looks := looks + 1) % _LOOKS_PER_TURN == 0:
             await asyncio.sleep(0)

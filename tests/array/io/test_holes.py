@@ -49,6 +49,14 @@ async def test_the_map_has_all_data_and_a_write_to_it_takes_no_more_space(geomet
             await rig.array.members.fail(slot)
 
 
+async def test_checksums_keep_a_hole_that_is_damage_out_of_the_map():
+    rig = await Rig(RAID5, checksums=True).start()
+    await rig.write(0, CHUNK)
+    await rig.disks[0].zero(rig.table.slots[0].data_offset, CHUNK)
+    assert await data_of(rig.array) == [(0, CHUNK)]
+    await rig.check()
+
+
 async def test_a_list_of_ranges_that_was_cut_short_ends_the_answer(monkeypatch):
     for module in (memory, pieces, holes):
         monkeypatch.setattr(module, "DATA_RANGES_MAX", 4)
