@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from nbdraid.cli.common.hints import fill_in
 from nbdraid.cli.common.sizes import exact_size
 from nbdraid.errors import OperatorError
+from nbdraid.service.advice import quoted
 
 if TYPE_CHECKING:
     from nbdraid.service.provision.creation import CreateRequest
@@ -19,7 +20,6 @@ Status = dict[str, Any]
 # An option that is not here takes a new array.
 APPLIED_BY = {
     "spares": "for each spare that is lacking, run: nbdraid add ARRAY [MEMBER]",
-    "preallocate": "for each SLOT, run: nbdraid replace ARRAY SLOT [MEMBER] --preallocate --wait",
 }
 _SURPLUS_SPARES = "for each spare too many, run: nbdraid remove ARRAY MEMBER"
 _SHAPE = ("level", "members", "size", "chunk", "layout", "consistency", "name")
@@ -43,8 +43,15 @@ def differences(
     for name in differing:
         if name == "spares" and int(asked[name]) < int(actual[name]):
             action = fill_in(_SURPLUS_SPARES, [array])
+        elif name == "preallocate":
+            action = (
+                f"set the space aside with: for image in {quoted(*_sparse_images(status))}; "
+                'do fallocate --length "$(stat --format=%s "$image")" "$image"; done'
+            )
         elif name in APPLIED_BY:
             action = fill_in(APPLIED_BY[name].format(shlex.quote(asked[name])), [array])
+            if name == "spares" and request.preallocate:
+                action += " --preallocate"
         else:
             action = _new_array(asked, actual, given)
         summary = (
@@ -57,7 +64,6 @@ def differences(
 
 
 def _actual(status: Status) -> dict[str, str]:
-    paths = [member["path"] for member in status["members"] if member["path"]]
     return {
         "level": str(status["level"]),
         "members": str(status["raid_members"]),
@@ -66,7 +72,7 @@ def _actual(status: Status) -> dict[str, str]:
         "layout": status["layout"] or "default",
         "spares": str(sum(member["state"] == "spare" for member in status["members"])),
         "consistency": status["consistency"],
-        "preallocate": str(not any(map(_is_sparse, paths))),
+        "preallocate": str(not _sparse_images(status)),
         "name": status["name"],
     }
 
@@ -99,6 +105,10 @@ def _rounds_to_size(size_bytes: int, status: Status) -> bool:
     except OperatorError:  # md made it, in a shape that `create` does not offer
         return bool(size_bytes == status["size"])
     return bool(spec.build(spec.member_bytes(size_bytes)).size_bytes == status["size"])
+
+
+def _sparse_images(status: Status) -> list[str]:
+    return [each["path"] for each in status["members"] if each["path"] and _is_sparse(each["path"])]
 
 
 def _is_sparse(path: str) -> bool:
