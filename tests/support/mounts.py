@@ -20,7 +20,8 @@ def _mounted(*arguments):
     with tempfile.TemporaryDirectory(prefix="nr", dir="/tmp") as folder:
         as_root("mount", *arguments, folder)
         try:
-            as_root("chown", os.getuid(), folder)
+            if os.stat(folder).st_uid != os.getuid():
+                as_root("chown", os.getuid(), folder)
             yield Path(folder)
         finally:
             as_root("umount", "--lazy", folder)  # a failed test may have left a file open

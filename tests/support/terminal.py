@@ -29,7 +29,7 @@ from tests.support.server import DEADLINE_SECONDS, attached, environment, wait_f
 DATA = bytes(range(256)) * 1024
 _CAPABILITY_VERSION = 0x20080522
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload([__name__, "nbdraid.service.daemon.server", "pytest"])
+_FORKS.set_forkserver_preload([__name__, "tests.support.terminal_warm_up"])
 # A word as the shell sees it. Punctuation that ends a clause is not part of it.
 _WORD = r"""(?:'[^']*'|"[^"]*"|[^\s'";)])+?(?=[;)]|[.,]?(?:\s|$))"""
 _PLACEHOLDER = re.compile(r"\[?[A-Z][A-Z_]{2,}(\.\.\.)?\]?")
@@ -37,7 +37,7 @@ _PLACEHOLDER = re.compile(r"\[?[A-Z][A-Z_]{2,}(\.\.\.)?\]?")
 
 def advised(text, program="nbdraid"):
     """The words of each command in a message: after a colon, or at the start of a line."""
-    pattern = rf"(?:: +|^ *)({program}(?: {_WORD})+)"
+    pattern = rf"(?:: +|^ *)({program}(?= \w)(?: {_WORD})+)"
     return [shlex.split(command) for command in re.findall(pattern, text, re.MULTILINE)]
 
 
