@@ -66,7 +66,8 @@ def summarise(case, measured, running):
     own, *others = compared_runs(case)
     row = {"name": case.name, "group": case.group, "title": case.title, "target": case.target}
     row |= {"is_ratio": case.figure == "ratio", "subject": medians(own)}
-    row["notes"] = sorted({result["note"] for result in measured[own] if "note" in result})
+    notes = {result["note"] for result in measured[own] if "note" in result}
+    row["notes"] = sorted(notes.union(running[case.subject].notes))
     if row["is_ratio"]:
         row["limit_iops"] = limits.limit_iops(case, lambda run: medians(run)["iops"])
         limit = row["limit_iops"] * case.workload.kib * 1024

@@ -31,6 +31,7 @@ class Running:
         self._node_logs = []
         self.server = None
         self.status = {}
+        self.notes = []  # where it is not what the subject describes
         if subject.program == "fio":
             is_local = subject.medium in limits.ENGINES
             self._place = self._images(1)[0] if is_local else self._node(0).uri
@@ -94,10 +95,11 @@ class Running:
             server.call("fail", slot=1)
         status = server.call("status")
         self.status = {key: status.get(key) for key in ("state", "cache", "direct_io", "checksums")}
-        is_direct = subject.medium == "direct"
-        backend = ("io_uring" if subject.io_uring else "threads") if is_direct else None
-        if status["direct_io"] != backend:
-            print(f"warning: direct I/O is {status['direct_io']}, not {backend}", file=sys.stderr)
+        backend = "io_uring" if subject.io_uring else "threads"
+        if status["direct_io"] != (backend if subject.medium == "direct" else None):
+            self.notes.append(f"direct I/O was through {status['direct_io']}")
+        if subject.checksums and subject.level != "0" and not status.get("checksums"):
+            self.notes.append("checksums were off")
 
     def _peer(self):
         subject, folder = self.subject, self.folder

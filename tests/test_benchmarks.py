@@ -40,5 +40,6 @@ def test_a_ratio_is_taken_within_each_round_against_the_fastest_peer():
         each: [{"iops": iops, "bytes_per_second": iops * 4096} for iops in rounds]
         for each, rounds in zip(run.schedule([case], 0), rates, strict=True)
     }
-    row = run.summarise(case, measured, {s: SimpleNamespace(status={}) for s, _ in measured})
+    running = {subject: SimpleNamespace(status={}, notes=[]) for subject, _ in measured}
+    row = run.summarise(case, measured, running)
     assert "| 0.75 | 0.50 to 2.00 | 1.0, missed | 3.00 | 30 |" in report.tables([row])
