@@ -184,6 +184,7 @@ class Array:
     async def _stop_tasks(self) -> None:
         self._closing.set()
         await self.scheduler.stop()
+        await self.members.stop()
         await self.engine.backlog.stop()
         if self._sweeper:
             await self._sweeper

@@ -11,13 +11,14 @@ import structlog
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.metadata import checksums
 from nbdraid.array.metadata.create import MIB, MIRROR_LEVELS
-from nbdraid.array.metadata.load import load_member_metadata
+from nbdraid.array.metadata.load import load_donor, load_member_metadata
 from nbdraid.array.metadata.replacement import ReplacementNotes
+from nbdraid.array.metadata.unsynced import DONOR_TIMEOUT_SECONDS, is_donor
 from nbdraid.array.metadata.wipe import Overwriting, wipe_metadata
 from nbdraid.array.metadata.writer import MemberMetadata, MetadataWriter
 from nbdraid.array.scan.probe import contents_of, probe, used_bytes
 from nbdraid.array.scan.select import UNCHANGED, has_diverged
-from nbdraid.array.state.member import Member
+from nbdraid.array.state.member import SILENT, Member
 from nbdraid.array.state.transitions import State
 from nbdraid.array.status.coverage import loss_to_bad_ranges
 from nbdraid.disk.base import Disk
@@ -30,6 +31,8 @@ from nbdraid.ondisk.journal import PAGE_BYTES
 from nbdraid.ondisk.superblock import Superblock
 
 log = structlog.get_logger()
+
+TIMEOUTS_TO_JOIN = 8  # joining takes several steps, some of them flushes
 
 
 def refusal(summary: str, cause: str, action: str) -> OperatorError:
@@ -52,6 +55,7 @@ class Membership:
         self._closing: dict[Member, asyncio.Task[None]] = {}
         self._flushed_last: set[Member] = set()  # as they were closed
         self._joining = asyncio.Lock()
+        self._returning: asyncio.Task[None] | None = None  # takes donors back as members
         self.before_writing: Callable[[Disk], Awaitable[None]] | None = None  # to a newcomer
         self.on_dismissal: Callable[[Member], None] = lambda member: None  # by the operator
 
@@ -163,6 +167,8 @@ class Membership:
         Without `write_mostly`, a former member keeps its flag.
         """
         async with self._joining:
+            if donor := await self._add_donor(disk):
+                return donor
             metadata = await self._ready_for(disk, write_mostly)
             if metadata.newest.level <= 0:
                 cause = "the array has no redundancy to rebuild from"
@@ -222,7 +228,10 @@ class Membership:
         """Put spares into vacant slots, and let go of members that have lost theirs."""
         table = self._table
         if self._metadata and table.survives and not table.is_dirty_degraded:
-            for slot, spare in zip(self._vacant_slots(), self.spares(), strict=False):
+            if table.donors and (self._returning is None or self._returning.done()):
+                self._returning = asyncio.create_task(self._take_back_donors())
+            vacant = [slot for slot in self._vacant_slots() if slot not in table.donors]
+            for slot, spare in zip(vacant, self.spares(), strict=False):
                 self._promote(spare, slot)
         for member in table.others:
             if not member.is_live:
@@ -254,6 +263,11 @@ class Membership:
             if await faulty.can_be_removed() and member.disk is faulty:
                 member.set_disk(faulty.inner)
         log.warning("fault injected", slot=slot, kind=kind)
+
+    async def stop(self) -> None:
+        if self._returning:
+            self._returning.cancel()
+            await asyncio.wait([self._returning])
 
     async def close_all(self, timeout_seconds: float) -> None:
         for member in self._table.all_members():
@@ -328,7 +342,7 @@ class Membership:
             raise refusal(summary, cause, "bring back the last that failed, and restart the server")
         if table.is_dirty_degraded:
             cause = "a member failed before the resync had ended, so some parity cannot be trusted"
-            raise refusal(summary, cause, "restart the server with --force to accept that parity")
+            raise refusal(summary, cause, "bring that member back; or see: nbdraid status ARRAY")
         return self._metadata
 
     def _template(self, slot: int | None) -> Superblock:
@@ -356,6 +370,41 @@ class Membership:
         ]
         is_ahead = sb.events > self._metadata.newest.events
         return is_ahead or has_diverged(sb, current, self._table.layout)
+
+    def _may_have_only_copy(self, sb: Superblock) -> bool:
+        """It left a parity array that was dirty, and that has had a new tag since."""
+        assert self._metadata
+        is_whole = sb.role < md.ROLE_MAX and not sb.features & md.FEATURE_RECOVERY_OFFSET
+        is_dirty = sb.resync_offset_bytes is not None and self._table.layout.data_units > 1
+        return is_whole and is_dirty and sb.tag not in (0, self._metadata.control.tag)
+
+    async def _add_donor(self, disk: Disk) -> Member | None:
+        """Take a member that left during the resync, to be read until that has ended."""
+        metadata, table = self._metadata, self._table
+        if metadata is None or not table.is_dirty_degraded or not table.survives:
+            return None
+        sb = (await probe(disk)).superblock
+        if sb is None or disk.size_bytes < sb.data_offset_bytes + used_bytes(sb):
+            return None
+        member = Member(disk, slot=None, state=State.STALE, data_offset=sb.data_offset_bytes)
+        is_loaded = await load_donor(member, stored := MemberMetadata(sb))
+        if not is_loaded or not is_donor(sb, table, metadata.newest) or self._has_diverged(sb):
+            return None
+        self._forget_namesakes(member)
+        metadata.stored[member] = stored
+        table.admit_donor(member, sb.role)
+        table.changed()
+        log.info("member is back; the resync goes on with its data", slot=sb.role, member=disk.name)
+        return member
+
+    async def _take_back_donors(self) -> None:
+        for donor in list(self._table.donors.values()):
+            try:
+                async with asyncio.timeout(DONOR_TIMEOUT_SECONDS * TIMEOUTS_TO_JOIN):
+                    await self.add(donor.disk)
+            except (OperatorError, OSError) as error:
+                cause = error.cause if isinstance(error, OperatorError) else error.strerror
+                self._table.dismiss_donor(donor, cause or SILENT)
 
     async def _rejoin(self, disk: Disk, write_mostly: bool | None) -> Member | None:
         metadata, sb = self._metadata, (await probe(disk)).superblock
@@ -435,6 +484,11 @@ class Membership:
             contents, flags = None, sb.device_flags
             if self._has_diverged(sb):
                 contents = "data written while it ran apart from this array"
+            elif self._may_have_only_copy(sb):
+                contents = (
+                    "what may be the only right copy of some blocks, since the array was started "
+                    "without it by force. Keep it until the data is checked, and add another disk"
+                )
         if contents and not force:
             raise refusal(summary, f"it holds {contents}", "add --force to overwrite that")
         if contents and before_overwriting:
@@ -469,9 +523,7 @@ class Membership:
 
     def _admit(self, member: Member, stored: MemberMetadata) -> None:
         assert self._metadata
-        for earlier in self._table.all_members():
-            if earlier.disk.name == member.disk.name and not earlier.is_live:
-                self._forget(earlier)
+        self._forget_namesakes(member)
         metadata, layout = self._metadata, self._table.layout
         generation = metadata.control.table_generation
         checksums.attach_table(member, layout, stored.superblock, generation, stored.control)
@@ -479,6 +531,11 @@ class Membership:
         metadata.stored[member] = stored
         self._table.place(member)
         self._table.changed()
+
+    def _forget_namesakes(self, member: Member) -> None:
+        for earlier in self._table.all_members():
+            if earlier.disk.name == member.disk.name and not earlier.is_live:
+                self._forget(earlier)
 
     def _forget(self, member: Member) -> None:
         """Its disk has come back as a new member, and must not be closed under that one."""

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import structlog
 
 from nbdraid.array.array import Array
+from nbdraid.array.membership import TIMEOUTS_TO_JOIN
 from nbdraid.array.ownership.election import in_time
 from nbdraid.array.ownership.lease import guard_of, now
 from nbdraid.array.ownership.owner import Owner
@@ -33,7 +34,6 @@ DELAY_SECONDS_FIRST = 0.5
 DELAY_SECONDS_MAX = 15  # between failed connection attempts, which cost the array nothing
 FLAP_SECONDS_MAX = 300  # for a member that keeps failing: each failure stalls the clients
 STEADY_SECONDS = 300  # a member in service for this long has its flap count reset
-TIMEOUTS_TO_JOIN = 8  # joining takes several steps, some of them flushes
 
 
 class _GiveUp(Exception):
@@ -116,6 +116,7 @@ class Reconnector:
 
     def _review(self) -> None:
         claim, all_members = self.owner.claim, self._table.all_members()
+        all_members = [m for m in all_members if m not in self._table.donors.values()]
         awaited = set(claim.record.awaited)
         for member in all_members:
             if member.is_live or member in self._reviewed:
@@ -142,7 +143,7 @@ class Reconnector:
     def _should_retry(self, member: Member) -> bool:
         if layers(member.disk)[-1].name != member.disk.name:  # a partition
             return False
-        if member.state is State.STALE:
+        if member.state is State.STALE and not member.was_cut_off:
             return not self._awaited_entry(member).isdisjoint(self.owner.claim.record.awaited)
         guard, name = guard_of(member.disk), member.disk.name
         is_unreachable = is_uri(name) and guard is not None and bool(guard.excluded_because)

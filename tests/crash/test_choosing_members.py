@@ -211,12 +211,37 @@ async def test_a_member_whose_data_starts_inside_the_journal_is_laid_out_anew():
     await rig.array.close()
 
 
-async def test_a_disk_that_a_crash_left_blank_stops_the_start_only_if_it_could_be_a_member():
+async def test_a_disk_that_a_crash_left_blank_is_left_out():
     rig = await filled(RAID5)
     await rig.array.close()
     blank = Image(rig.disks[0].size_bytes, "blank")
     assert await contents([*rig.disks, blank]) == rig.model
+    assert await contents([*rig.disks[1:], blank]) == rig.model
+    blank.poke(0, b"a path that was mistyped" * 1024)
+    assert await contents([*rig.disks, blank]) == rig.model
     assert "no md superblock" in (await refusal_of([*rig.disks[1:], blank])).cause
+
+
+async def test_device_numbers_that_are_used_again_neither_show_a_split_nor_hide_one():
+    rig = await filled(("1", 3, ""), size=64 * 1024)
+
+    async def flap(slot):
+        await rig.array.members.fail(slot)
+        await rig.array.members.add(rig.disks[slot])
+        await rig.settle()
+
+    for number in range(125):
+        await flap(number % 3)
+    await rig.array.members.fail(2)
+    for _ in range(3):
+        await flap(0)
+        await flap(1)
+        await rig.write(0, 512)
+        await rig.restart()
+        assert rig.table.lost_slots == {2}
+    await rig.restart(rig.disks[2:])
+    await rig.array.close()
+    assert "split brain" in (await refusal_of(rig.disks)).summary
 
 
 async def test_a_spare_whose_number_was_given_away_is_left_out():

@@ -15,7 +15,7 @@ from nbdraid.array.assembly.lineage import Lineage
 from nbdraid.array.assembly.md_journal import refuse_unreplayed
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.metadata.journal import changes_to_replay
-from nbdraid.array.metadata.load import LoadedArray, load
+from nbdraid.array.metadata.load import LoadedArray, load, new_tag
 from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.scan.probe import ProbeResult, probe, refuse_unplaced, title_of, why_not_writable
 from nbdraid.array.scan.select import UNCHANGED, Selection, select_members
@@ -25,6 +25,7 @@ from nbdraid.array.state.transitions import State
 from nbdraid.array.state.watchdog import Watchdog
 from nbdraid.array.state.write_hooks import Change
 from nbdraid.array.status.report import Identity, at_risk_ranges, describe_ranges, report
+from nbdraid.array.sync.recall import Recall
 from nbdraid.array.sync.resync import Resync
 from nbdraid.disk.base import Disk
 from nbdraid.disk.filters.patched import PatchedDisk
@@ -96,7 +97,7 @@ async def assemble_found(
         )
         # A forced look also fills unreadable ranges from parity that may be out of step.
         is_forced_look = options.force and options.read_only
-        loaded.table.trust_unsynced(loaded.table.is_dirty_degraded or is_forced_look)
+        loaded.table.trust_unsynced(is_forced_look)
         if is_forced_look:
             loaded.table.accept_lost_blocks()
         if options.read_only:
@@ -108,7 +109,7 @@ async def assemble_found(
             await _replay(loaded.table, changes)
             metadata, engine = None, Engine(loaded.table, read_only=True)
         else:
-            metadata, engine = await _start_writable(loaded, changes, lineage)
+            metadata, engine = await _start_writable(loaded, changes, lineage, options.force)
     except OSError as error:
         raise OperatorError(
             f"cannot start array {title_of(found.newest)}",
@@ -178,14 +179,15 @@ def _refuse_unsafe(loaded: LoadedArray, options: Options) -> None:
                     effect=UNCHANGED,
                     action="serve it with --read-only, and add --overlay FILE to try out changes",
                 )
-    if table.is_dirty_degraded and not options.force:
+    can_recall = table.has_all_donors and not options.read_only
+    if table.is_dirty_degraded and not options.force and not can_recall:
         raise OperatorError(
             f"array {title} is dirty and degraded",
             cause="it stopped while its parity was not in step, and a member is now missing. "
             f"That member's data is at risk in bytes {describe_ranges(at_risk_ranges(table))}",
             effect=UNCHANGED,
             action="bring back the missing member. Or look first with --read-only --force, which "
-            "writes nothing; or accept the risk with --force",
+            "writes nothing; or accept the risk with --force, which leaves that member as it is",
         )
 
 
@@ -224,7 +226,7 @@ def _explain(loaded: LoadedArray, forced: list[str]) -> None:
         log.warning("starting degraded", slots=sorted(table.lost_slots))
     if table.in_doubt:
         log.warning("the members differ in age", at_risk=describe_ranges(at_risk_ranges(table)))
-    elif table.is_dirty_degraded:
+    elif table.is_dirty_degraded and not table.has_all_donors:
         log.warning("trusting unsynced parity", at_risk=describe_ranges(at_risk_ranges(table)))
 
 
@@ -264,24 +266,37 @@ async def _record_and_replay(
     return await _found_room(metadata.update_superblocks())
 
 
+async def _accept_parity(engine: Engine, metadata: MetadataWriter) -> None:
+    """Settle on one answer now, so that the trust cannot extend to a member that fails later."""
+    table, recall, resync = engine.table, Recall(engine), Resync(engine)
+    while await recall.advance():
+        pass
+    if not table.unsynced:
+        return
+    for donor in list(table.donors.values()):
+        table.dismiss_donor(donor, "the array was started by force without it")
+    table.trust_unsynced(True)
+    metadata.renew_tag(new_tag())  # so that no absent member is overwritten unasked
+    while table.unsynced:
+        await resync.step()
+    table.trust_unsynced(False)
+    await engine.until_on_record()
+
+
 async def _start_writable(
-    loaded: LoadedArray, changes: list[Change], lineage: Lineage
+    loaded: LoadedArray, changes: list[Change], lineage: Lineage, force: bool
 ) -> tuple[MetadataWriter, Engine]:
     table = loaded.table
     metadata = MetadataWriter(table, loaded.stored, loaded.newest, loaded.control, loaded.bitmap)
     lineage.follow(metadata)
+    accepts_parity = force and table.is_dirty_degraded
     if loaded.newest.level > 0 and not await _record_and_replay(loaded, metadata, changes):
         table.changed()
     engine = Engine(table, metadata)
     await _found_room(engine.until_on_record())
-    if table.trusts_unsynced:
-        # Settle on one answer now, so that the trust cannot extend to a member that fails later.
+    if accepts_parity:
         try:
-            resync = Resync(engine)
-            while table.unsynced:
-                await resync.step()
-            table.trust_unsynced(False)
-            await engine.until_on_record()
+            await _accept_parity(engine, metadata)
         except OSError:
             await engine.backlog.stop()
             raise

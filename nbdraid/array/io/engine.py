@@ -22,7 +22,7 @@ import structlog
 from nbdraid.array.io.arbiter import Hearing
 from nbdraid.array.io.backlog import Backlog, no_room
 from nbdraid.array.io.executor import Execution, Executor
-from nbdraid.array.io.routes import Routes
+from nbdraid.array.io.routes import Chooser, Routes
 from nbdraid.array.state.jobs import Job, cut, stripes_of, whole_stripe
 from nbdraid.array.state.locks import StripeLock, StripeLocks
 from nbdraid.array.state.member import Member, flush_all
@@ -31,6 +31,7 @@ from nbdraid.array.state.write_hooks import Retry, WriteHooks
 from nbdraid.disk.base import Buffer
 from nbdraid.layout import Layout, tolerance
 from nbdraid.plan.rules import Operation, is_exclusive
+from nbdraid.ranges import RangeSet
 
 log = structlog.get_logger()
 
@@ -95,8 +96,9 @@ class Engine:
         damaged: list[Job] = []
 
         async def write_locked() -> None:
-            if self.table.unsynced and not self.table.is_dirty_degraded:
+            if self.table.unsynced:
                 await self.sync_locked(start, end)
+                await self.reconcile_locked(start, end)
             for jobs in self.batches(cut(self.layout, offset, memoryview(data), writing=True)):
                 runs = await self.executor.prepare(jobs, self.routes.write)
                 self.mark_abandoned_bad(runs)
@@ -201,18 +203,37 @@ class Engine:
                     self.table.changed()
 
     async def sync_locked(self, start: int, end: int) -> None:
-        """Compute the redundancy of those of these stripes that are unsynced."""
+        """Compute the redundancy of those of these stripes that are unsynced, and lack no data."""
+        table, jobs = self.table, self.unsynced_jobs(start, end)
+        if table.is_dirty_degraded:
+            jobs = [job for job in jobs if not table.lacks_data_in(job)]
+        await self._rewrite_parity(jobs, self.routes.sync)
+        for span in RangeSet((job.stripe, job.stripe + 1) for job in jobs):
+            table.note_synced(*span)
+
+    async def reconcile_locked(self, start: int, end: int) -> None:
+        """Before the first write to stripes that cannot be synced. What is written there can
+        then be reconstructed by way of any parity, whichever member fails next."""
+        size, known_good = self.layout.stripe_bytes, self.table.known_good
+        jobs = [
+            job
+            for job in self.unsynced_jobs(start, end)
+            if not known_good.overlaps(job.stripe * size, (job.stripe + 1) * size)
+        ]
+        await self._rewrite_parity(jobs, self.routes.reconcile)
+
+    def unsynced_jobs(self, start: int, end: int) -> list[Job]:
         assert self.locks.is_held(start, end, exclusive=True)
-        table, jobs = self.table, []
-        for low, high in table.unsynced.within(start, end):
-            jobs += [whole_stripe(self.layout, stripe) for stripe in range(low, high)]
+        spans = self.table.unsynced.within(start, end)
+        return [whole_stripe(self.layout, stripe) for span in spans for stripe in range(*span)]
+
+    async def _rewrite_parity(self, jobs: list[Job], choose: Chooser) -> None:
         for batch in self.batches(jobs):
-            runs = await self.executor.prepare(batch, self.routes.sync)
-            if not table.is_on_record:  # a member may have gone, and its data with it
+            runs = await self.executor.prepare(batch, choose)
+            if not self.table.is_on_record:  # a member may have gone, and its data with it
                 raise Retry
             self.mark_abandoned_bad(runs)
             await self.executor.commit(self.executor.changes(runs), logged=False)
-        table.note_synced(start, end)
 
     async def write_back(self, damaged: list[Job]) -> None:
         """Rewrite what these jobs could not read, or found wrong. The client's request is done."""

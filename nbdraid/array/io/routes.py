@@ -114,6 +114,13 @@ class Routes:
         doubtful = self._table.unreadable_cells(job, failed, trust=False)
         return self._restore_route(job.placement, doubtful, failed | doubtful)
 
+    def reconcile(self, job: Job) -> Route:
+        """Make the parities of an unsynced stripe agree on its missing data, right or wrong."""
+        failed = self._table.failed_cells(job)
+        surplus = self._table.unreadable_cells(job, failed, trust=True)
+        targets = frozenset(cell for cell in surplus if cell >= self._layout.data_units)
+        return self._restore_route(job.placement, targets, failed | surplus)
+
     def copy(self, job: Job) -> Route:
         """For a replacement: its own slot is the best source."""
         erased = self.erased(job)

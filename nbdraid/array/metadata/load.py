@@ -1,5 +1,6 @@
 """Read all of an array's metadata into a member table. Nothing here writes."""
 
+import asyncio
 import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -8,6 +9,7 @@ from dataclasses import dataclass, replace
 from nbdraid.array.metadata import checksums
 from nbdraid.array.metadata.bitmap import Bitmap, marked_regions
 from nbdraid.array.metadata.journal import new_epoch
+from nbdraid.array.metadata.unsynced import DONOR_TIMEOUT_SECONDS, is_donor, restore
 from nbdraid.array.metadata.writer import MemberMetadata
 from nbdraid.array.scan.select import Assignment, Selection
 from nbdraid.array.state.member import Member
@@ -136,6 +138,9 @@ async def load(
         if not ages_differ:
             unsynced.remove(0, (newest.resync_offset_bytes or 0) // layout.unit_bytes)
         table.load_unsynced(unsynced, ages_differ=ages_differ)
+        table.load_history(oldest, RangeSet())
+        if table.is_dirty_degraded:
+            await _find_donors(table, stored, newest, has_record=is_ours and not ages_differ)
     has_tables = attach_tables(table, stored, table_generation)
     control = replace(control, table_generation=table_generation if has_tables else 0)
     if has_tables and (ages_differ or is_dirty):
@@ -156,6 +161,36 @@ def attach_tables(
             )
     table.refresh()
     return table.has_checksums
+
+
+async def _find_donors(
+    table: MemberTable,
+    stored: dict[Member, MemberMetadata],
+    newest: Superblock,
+    *,
+    has_record: bool,
+) -> None:
+    """Without a record, nothing tells where an absent member is out of date."""
+    table.load_history(newest.events + 1, RangeSet())
+    if has_record:
+        await restore(table, newest)
+    for member, entry in stored.items():
+        sb = entry.superblock
+        is_wanted = member.state is State.STALE and sb.role not in table.donors
+        if is_wanted and is_donor(sb, table, newest) and await load_donor(member, entry):
+            table.admit_donor(member, sb.role)
+
+
+async def load_donor(member: Member, stored: MemberMetadata) -> bool:
+    """Read the bad ranges of a member that is out of service. False if that fails."""
+    reader = Member(member.disk, slot=None, state=State.SPARE, data_offset=member.data_offset)
+    try:
+        async with asyncio.timeout(DONOR_TIMEOUT_SECONDS):
+            await load_member_metadata(reader, stored)
+    except TimeoutError:
+        return False
+    member.load_bad(reader.bad)
+    return reader.is_live
 
 
 async def load_member_metadata(member: Member, stored: MemberMetadata) -> None:

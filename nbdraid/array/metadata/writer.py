@@ -20,8 +20,10 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 
+from nbdraid.array.metadata import unsynced
 from nbdraid.array.metadata.bitmap import Bitmap
 from nbdraid.array.metadata.journal import Journal, new_epoch
+from nbdraid.array.scan.select import NUMBERS_MAX
 from nbdraid.array.state.member import Member, all_done, flush_all
 from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.transitions import State
@@ -40,10 +42,9 @@ from nbdraid.ondisk.control import (
 )
 from nbdraid.ondisk.journal import PAGE_BYTES
 from nbdraid.ondisk.superblock import Superblock, encode_superblock
+from nbdraid.ondisk.unsynced import UnsyncedRecord
 from nbdraid.ranges import Range
 
-# With this many device numbers a superblock fits in one sector, which a power cut cannot tear.
-NUMBERS_MAX = 128
 START_ID_BYTES = 8
 _OWN_FEATURES = (
     md.FEATURE_RECOVERY_OFFSET
@@ -99,6 +100,7 @@ class MetadataWriter(WriteHooks):
         self._wants_open = newest.resync_offset_bytes is not None
         self._was_written = False  # since the last sweep
         self._start_keeps_journal: bool | None = None  # see `defer_start`
+        self._unsynced: UnsyncedRecord | None = None  # as of the last update
         self._lock = asyncio.Lock()
         self._unfinished = self._lagging_superblocks()
         self.is_open_for_writes = not self._is_redundant
@@ -180,6 +182,11 @@ class MetadataWriter(WriteHooks):
             return number
         return next((n for n, r in enumerate(roles) if r >= md.ROLE_MAX and n not in live), number)
 
+    def renew_tag(self, tag: int) -> None:
+        """Have the next update set the array apart from every member that is away now."""
+        self.control = replace(self.control, tag=tag, generation=self.control.generation + 1)
+        self._table.changed()
+
     def close_for_writes(self) -> None:
         """Have the next update mark the array clean."""
         self._wants_open = False
@@ -218,6 +225,8 @@ class MetadataWriter(WriteHooks):
             journal_suffices = wants_journal and not table.unsynced and not keep_journal
             snapshot = self._snapshot({m: m.rebuilt_stripes for m in table.slots}, is_open)
             events = self.newest.events + 1
+            is_torn = owes and not table.is_unsynced_on_record  # by writes that no log may hold
+            self._unsynced = None if is_torn else unsynced.record_of(table)
             if journal_suffices and self._is_redundant and not self.control.journalled_from:
                 self._amend(journalled_from=events)
             if self._is_redundant:
@@ -420,7 +429,11 @@ class MetadataWriter(WriteHooks):
         await all_done(outcomes.values())
 
     async def _store_superblocks(self, snapshot: _Snapshot) -> None:
-        newest = next(iter(snapshot.superblocks.values()))
+        newest, table = next(iter(snapshot.superblocks.values())), self._table
+        is_recorded = self._unsynced is not None and await unsynced.store(
+            table.data_members(), self._unsynced, newest
+        )
+        table.note_unsynced_on_record(is_recorded or table.is_unsynced_on_record)
         if self.bitmap:
             lacking = [
                 self.stored[m] for m in self._table.data_members() if not self.stored[m].has_bitmap
@@ -438,6 +451,7 @@ class MetadataWriter(WriteHooks):
             if member not in snapshot.newcomers
         }
         await self._finish_superblocks()
+        table.note_unsynced_on_record(is_recorded)
 
     async def _finish_superblocks(self) -> None:
         await all_done(self._store_superblock(m, sb) for m, sb in self._unfinished.items())

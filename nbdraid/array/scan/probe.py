@@ -24,6 +24,7 @@ class ProbeResult:
     superblock: Superblock | None = None
     damage: str = ""  # there is a superblock, but it cannot be used
     read_error: str = ""  # it is unknown whether there is one
+    is_wiped: bool = False  # where ours would lie there are zeroes, as `add` first leaves it
 
     @property
     def is_blank(self) -> bool:
@@ -48,7 +49,13 @@ async def probe(disk: Disk) -> ProbeResult:
             break
     if found:
         return ProbeResult(disk, max(found, key=lambda superblock: superblock.ctime))
-    return ProbeResult(disk, damage=damage, read_error="" if damage else read_error)
+    if damage or read_error:
+        return ProbeResult(disk, damage=damage, read_error="" if damage else read_error)
+    ours = dict(md.superblock_locations(disk.size_bytes)).get("1.2")
+    with suppress(OSError):
+        if ours is not None and not any(await disk.read(ours, SECTOR_BYTES)):
+            return ProbeResult(disk, is_wiped=True)
+    return ProbeResult(disk)
 
 
 async def _read_superblock(disk: Disk, version: str, offset: int) -> Superblock | None:

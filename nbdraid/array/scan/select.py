@@ -16,6 +16,8 @@ from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.superblock import Superblock
 
 UNCHANGED = "nothing was changed"
+# With this many device numbers a superblock fits in one sector, which a power cut cannot tear.
+NUMBERS_MAX = 128
 
 
 @dataclass
@@ -62,7 +64,7 @@ def select_members(findings: list[ProbeResult], *, force: bool = False) -> Selec
     for finding, why in unusable:
         # A crash while a disk is being added leaves it blank, and must not stop the restart.
         is_surplus = finding.is_blank and _has_every_member([sb for _, sb in superblocks])
-        if not force and not finding.read_error and not is_surplus:
+        if not (force or finding.read_error or finding.is_wiped or is_surplus):
             raise OperatorError(
                 f"cannot use {finding.disk.name} as a member",
                 cause=why,
@@ -207,7 +209,8 @@ def has_diverged(sb: Superblock, current: list[Superblock], layout: Layout) -> b
     """Whether this member went on, perhaps taking writes, without any of the current ones.
 
     A member that rejoins gets a new device number. So if `sb` marks a current member's number as
-    faulty, there was a split brain. md erases those marks, so for its arrays compare the slots.
+    faulty, there was a split brain. md erases those marks, and they mean nothing once numbers are
+    being used again. In those cases compare the slots.
     """
     slots = {role for role in sb.roles if role < md.ROLE_MAX}
     recorded_roles = [_role_in(sb, other) for other in current]
@@ -215,12 +218,14 @@ def has_diverged(sb: Superblock, current: list[Superblock], layout: Layout) -> b
         v == o.role for v, o in zip(recorded_roles, current, strict=True)
     ):
         return False
-    is_disjoint = not sb.tag and slots.isdisjoint(other.role for other in current)
+    may_be_reused = any(len(other.roles) >= NUMBERS_MAX for other in current)
+    is_marked = md.ROLE_FAULTY in recorded_roles and not may_be_reused
+    is_disjoint = (may_be_reused or not sb.tag) and slots.isdisjoint(o.role for o in current)
     vacant = frozenset(range(layout.members)) - slots
     # If the array could not survive this member's loss and had no spare, no later state can
     # lack it: the others have diverged.
     was_vital = md.ROLE_SPARE not in sb.roles and not survives(layout, vacant | {sb.role})
-    dropped_them = md.ROLE_FAULTY in recorded_roles or is_disjoint or was_vital
+    dropped_them = is_marked or is_disjoint or was_vital
     return dropped_them and survives(layout, vacant)
 
 

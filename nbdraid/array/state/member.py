@@ -224,6 +224,11 @@ class Member:
         self.errors += 1
         self.fail(reason, cut_off=cut_off)
 
+    def note_cut_off(self, reason: str) -> None:
+        """It was out of service already, and has now stopped answering."""
+        assert not self.is_live
+        self.reason, self.was_cut_off = reason, True
+
     def start_rebuild(self, slot: int) -> None:
         self.state, self.slot = after(self.state, Event.START_REBUILD), slot
 

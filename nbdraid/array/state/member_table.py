@@ -52,6 +52,10 @@ class MemberTable:
         self.rot_marks = 0  # bad ranges that partial writes have left for healing
         # Array bytes of missing members that were written to unsynced stripes, and so are right.
         self.known_good = RangeSet()
+        # By slot, members that left while stripes were unsynced, and are back to be read there.
+        self.donors: dict[int, Member] = {}
+        self.donor_events = 0  # a former member that has fewer left before that
+        self.is_unsynced_on_record = False  # then so must be each change to it, or to `known_good`
 
         self.changes = 0  # grows with each change that must go on record
         self.is_on_record = True
@@ -81,11 +85,31 @@ class MemberTable:
     def remove(self, member: Member, reason: str) -> None:
         """Forget a member that is out of service. `reason` explains its slot's vacancy."""
         assert not member.is_live
+        self._forget_donor(member)
         if member in self.others:
             self.others.remove(member)
         elif member.slot is not None and self.slots[member.slot] is member:
             self.slots[member.slot] = vacancy(member.slot, reason)
         self.refresh()
+
+    def admit_donor(self, member: Member, slot: int) -> None:
+        holder = self.slots[slot]
+        assert not holder.is_live and member.state is State.STALE
+        if holder is not member and holder.state is not State.MISSING:
+            self._set_aside(holder)
+        if member in self.others:
+            self.others.remove(member)
+        member.slot, member.reason = slot, "it left during the resync, which now uses its data"
+        self.slots[slot] = self.donors[slot] = member
+        self.refresh()
+
+    def dismiss_donor(self, member: Member, reason: str) -> None:
+        self._forget_donor(member)
+        member.note_cut_off(reason)
+        self.changed()
+
+    def _forget_donor(self, member: Member) -> None:
+        self.donors = {slot: each for slot, each in self.donors.items() if each is not member}
 
     def start_rebuild(self, spare: Member, slot: int) -> None:
         """Give a vacant slot to a spare."""
@@ -133,6 +157,12 @@ class MemberTable:
         self.unsynced = stripes
         self.in_doubt = RangeSet(stripes if ages_differ else ())
 
+    def load_history(self, donor_events: int, known_good: RangeSet) -> None:
+        self.donor_events, self.known_good = donor_events, known_good
+
+    def note_unsynced_on_record(self, is_on_record: bool) -> None:
+        self.is_unsynced_on_record = is_on_record
+
     def trust_unsynced(self, is_trusted: bool) -> None:
         self.trusts_unsynced = is_trusted
 
@@ -142,13 +172,20 @@ class MemberTable:
     def note_synced(self, start: int, end: int) -> None:
         if self.unsynced.overlaps(start, end):
             self.unsynced.remove(start, end)
-            if not self.unsynced:
-                self.changed()  # from here on the journal can stand in for a resync
+            self.known_good.remove(start * self.layout.stripe_bytes, end * self.layout.stripe_bytes)
+            # Once none is left, the journal can stand in for a resync.
+            if not self.unsynced or self.is_unsynced_on_record:
+                self.changed()
 
     def note_written(self, offset: int, length: int) -> None:
         """These array bytes are right, even if their stripes are unsynced."""
-        if self.unsynced.overlaps(*stripes_of(self.layout, offset, length)):
-            self.known_good.add(offset, offset + length)
+        size = self.layout.stripe_bytes
+        for start, end in self.unsynced.within(*stripes_of(self.layout, offset, length)):
+            span = max(offset, start * size), min(offset + length, end * size)
+            if not self.known_good.covers(*span):
+                self.known_good.add(*span)
+                if self.is_unsynced_on_record:
+                    self.changed()
 
     def note_on_record(self, changes: int) -> None:
         """The superblocks hold the state as it was when `self.changes` had this value."""
@@ -251,6 +288,13 @@ class MemberTable:
         self.rot_marks += 1
         self.changed()
 
+    @property
+    def has_all_donors(self) -> bool:
+        """Whether the members that are back hold all the data that is missing."""
+        units, placements = self.layout.data_units, self.layout.placements
+        holders = {slot for placement in placements for slot in placement.slots[:units]}
+        return holders.intersection(self.lost_slots) <= self.donors.keys()
+
     def _on_failure(self, member: Member) -> None:
         log.error("member failed", slot=member.slot, member=member.disk.name, cause=member.reason)
         if member.slot is not None and (replacement := self.replacements.pop(member.slot, None)):
@@ -273,6 +317,9 @@ class MemberTable:
                 job.stripe, end + placement.offsets[cell]
             )
         )
+
+    def lacks_data_in(self, job: Job) -> bool:
+        return self.lacks_data and any(c < self.layout.data_units for c in self.failed_cells(job))
 
     def unreadable_cells(self, job: Job, failed: frozenset[int], *, trust: bool) -> frozenset[int]:
         """Cells that can be written but not used. `trust` takes unsynced parity at its word."""

@@ -92,7 +92,7 @@ def _member(member: Member, *, is_slow: bool = False) -> dict[str, object]:
 def _state(table: MemberTable) -> str:
     if not table.survives:
         return "failed"
-    if table.is_rebuilding and not table.is_dirty_degraded:
+    if table.donors or (table.is_rebuilding and not table.is_dirty_degraded):
         return "rebuilding"
     return "degraded" if table.lost_slots or (table.in_doubt and table.unsynced) else "optimal"
 
@@ -109,7 +109,10 @@ def _advice(table: MemberTable, lost: RangeSet, read_only: bool) -> tuple[str | 
     if table.is_dirty_degraded:
         effect = "the missing data is in doubt where the parity was not in step, and gives EIO"
         options = "--read-only --force" if read_only else "--force"
-        return cause, effect, f"to accept that parity, restart with: nbdraid serve ARRAY {options}"
+        if table.has_all_donors and not read_only:
+            return cause, f"until that ends, {effect}", "nbdraid status ARRAY --watch"
+        action = "bring back the member, which alone has that data. If it is gone for good, accept "
+        return cause, effect, f"{action}the parity by a restart with: nbdraid serve ARRAY {options}"
     if lost:
         unreadable = "some sectors could be neither read nor reconstructed"
         cause = f"{cause}; {unreadable}" if cause else unreadable
@@ -152,7 +155,7 @@ def report(table: MemberTable, identity: Identity) -> dict[str, object]:
         both = zip(space[:2], (cause, consequence), strict=True)
         cause, consequence = ("; ".join(filter(None, texts)) for texts in both)
         action = space[2]
-    slow = slow_members(table)
+    slow, returning = slow_members(table), {"state": State.REBUILDING.value}
     spares = [member for member in table.others if member.state is State.SPARE]
     return {
         "state": _state(table),
@@ -181,7 +184,7 @@ def report(table: MemberTable, identity: Identity) -> dict[str, object]:
         "task": None,
         "scrub": None,
         "members": [
-            _member(m, is_slow=m in slow)
+            _member(m, is_slow=m in slow) | (returning if m in table.donors.values() else {})
             for m in (*table.slots, *table.replacements.values(), *spares)
         ],
         "left_out": [_member(member) for member in table.others if not member.is_live],

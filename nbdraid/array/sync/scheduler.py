@@ -14,6 +14,7 @@ from nbdraid.array.state.write_hooks import Retry
 from nbdraid.array.sync.heal import Heal
 from nbdraid.array.sync.learn import Learn, unverified_tables
 from nbdraid.array.sync.rebuild import Rebuild, Replace
+from nbdraid.array.sync.recall import Recall
 from nbdraid.array.sync.resync import Resync
 from nbdraid.array.sync.scrub import Scrub, ScrubResult
 from nbdraid.array.sync.task import SyncTask
@@ -119,6 +120,8 @@ class Scheduler:
                 kind = Replace
             elif self._scrub is None and unverified_tables(table):
                 kind = Learn
+        elif metadata and table.survives and table.donors:
+            kind = Recall
         if kind is None or metadata is None:
             self._task = None
             return self._scrub

@@ -223,6 +223,8 @@ class Operations:
             joined = await join(disk, backup.save)
             choose_cache(self._disks())
             facts = {"note": note, "created": image is not None, "backup": backup.path}
+            if joined in self._array.table.donors.values():  # as `status` shows it
+                facts["state"] = "rebuilding"
             return _described(joined) | facts
         except BaseException:
             # An error can also come after the disk has joined. Then it is the array's.
