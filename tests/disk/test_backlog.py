@@ -93,6 +93,21 @@ def test_rewriting_dirty_pages_starts_no_flush():
     clock.run(scene())
 
 
+@pytest.mark.parametrize("zeroes_quickly", [False, True])
+def test_zeroes_count_where_the_node_may_write_them(zeroes_quickly):
+    async def scene():
+        node = CachingNode(0.008, 0)
+        node.zeroes_quickly = zeroes_quickly
+        disk = Throttle(node, timeout_seconds=2)
+        limit = disk._backlog.tally[RUNS_LIMIT]
+        for page in range(0, 250, 2):
+            await disk.zero(page * PAGE, PAGE)
+            await asyncio.sleep(0.001)
+        assert len(node.flush_seconds) == (0 if zeroes_quickly else 125 // limit)
+
+    clock.run(scene())
+
+
 def test_a_node_is_not_used_after_a_flush_that_nobody_awaited_has_failed():
     async def scene():
         disk = Throttle(node := CachingNode(0.008, 0), timeout_seconds=10)

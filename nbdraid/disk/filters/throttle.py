@@ -59,7 +59,16 @@ class Throttle(Filter):
 
     def zero(self, offset: int, length: int, *, allocate: bool = False) -> Awaitable[None]:
         self._backlog.note_zeroing(offset, length)
-        return self.inner.zero(offset, length, allocate=allocate)
+        zeroing = self.inner.zero(offset, length, allocate=allocate)
+        if self.zeroes_quickly:
+            return zeroing
+
+        def ended(error: BaseException | None) -> None:  # the zeroes may be in its cache
+            self._ended(offset, length, partial(settle, [future]), error, is_guess=True)
+
+        future: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        report(zeroing, ended)
+        return future
 
     def flush(self) -> Awaitable[None]:
         return self._backlog.flush()
@@ -78,8 +87,18 @@ class Throttle(Filter):
 
         report(self.inner.flush(), flushed)
 
-    def _ended(self, offset: int, length: int, done: Done, error: BaseException | None) -> None:
+    def _ended(
+        self,
+        offset: int,
+        length: int,
+        done: Done,
+        error: BaseException | None,
+        *,
+        is_guess: bool = False,
+    ) -> None:
         if error is not None:
             return done(error)
         self._backlog.note_write(offset, length)
+        if is_guess:  # so the next flush says nothing of the disk's speed
+            self._backlog.note_zeroing(offset, length)
         return self._backlog.when_room(partial(done, None))
