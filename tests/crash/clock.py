@@ -7,15 +7,16 @@ SECONDS_MAX = 120
 
 
 class _Loop(asyncio.BaseEventLoop):
-    def __init__(self):
+    def __init__(self, seconds_max):
         super().__init__()
+        self._seconds_max = seconds_max
         self._selector, self._now = self, 0.0
 
     def time(self):
         return self._now
 
     def select(self, timeout):
-        assert timeout is not None and self._now < SECONDS_MAX, "the array has hung"
+        assert timeout is not None and self._now < self._seconds_max, "the array has hung"
         self._now += timeout
         return ()
 
@@ -26,12 +27,15 @@ class _Loop(asyncio.BaseEventLoop):
         pass
 
 
-def run(coroutine):
+def run(coroutine, seconds_max=SECONDS_MAX):
     """Run it to its end, and then drop whatever it has left running."""
-    loop, errors = _Loop(), []
+    loop, errors = _Loop(seconds_max), []
     loop.set_exception_handler(lambda loop, context: errors.append(context))
     try:
-        with mock.patch("time.monotonic", loop.time):
+        with (
+            mock.patch("time.monotonic", loop.time),
+            mock.patch("time.clock_gettime", lambda clock: loop.time()),
+        ):
             result = loop.run_until_complete(coroutine)
         assert not errors, errors
         return result

@@ -264,5 +264,8 @@ class RecordingDisk(Disk):
                 future.set_exception(error)
 
         slowness = self._random.choice((0.0001, 0.001, 0.001, 0.002, 0.01))
-        loop.call_later(slowness * self._random.random(), complete)
+        loop.call_later(slowness * self._random.random(), self._when_due, complete)
         return self._running.track(future)
+
+    def _when_due(self, complete):
+        complete()

@@ -1,7 +1,8 @@
 """The export that clients use. It outlives each assembly of the array behind it.
 
 Invariant: each request is answered once. One that fails while the gate is shut is made again on the
-next assembly, except a flush that would vouch for writes which may have been lost.
+next assembly, except a flush that would vouch for writes which may have been lost. A change
+that was given EIO while it ran may still land, so nothing new starts until it has ended.
 """
 
 import asyncio
@@ -36,6 +37,7 @@ class Gate:
         self.is_shut = False
         self.refusal = ""  # while it is set, every request gets EIO
         self._requests: dict[_Request, Array | None] = {}  # where each is running, oldest first
+        self._abandoned: set[_Request] = set()  # changes that were answered, and still run
         self._changes = self._flushed_changes = 0
         self._tasks: set[asyncio.Task[Any]] = set()  # the loop's own references are weak
 
@@ -59,7 +61,9 @@ class Gate:
     def refuse(self, cause: str) -> None:
         """Give EIO to all that wait, and to all that come until `open`."""
         self.refusal = cause
-        for request in list(self._requests):
+        for request, array in list(self._requests.items()):
+            if request.is_change and array is self.array:
+                self._abandoned.add(request)
             self._answer(request, OSError(errno.EIO, cause))
 
     def forget_unflushed(self) -> None:
@@ -70,16 +74,25 @@ class Gate:
 
     def open(self, array: Array) -> None:
         """Carry on, in the order in which the requests came."""
+        if array is not self.array:
+            self._abandoned.clear()
         self.array, self.is_shut, self.refusal = array, False, ""
+        self._start_held()
+
+    def _start_held(self) -> None:
+        if self.is_shut or self._abandoned:
+            return
         for request, running_on in list(self._requests.items()):
-            if running_on is not array and request in self._requests:
+            if running_on is not self.array and request in self._requests:
                 self._start(request)
 
     def try_read(self, offset: int, into: memoryview) -> bool:
         return not (self.is_shut or self.refusal) and self.array.try_read(offset, into)
 
     def try_write(self, offset: int, data: memoryview) -> bool:
-        if self.is_shut or self.refusal or not self.array.try_write(offset, data):
+        if self.is_shut or self.refusal or self._abandoned:
+            return False
+        if not self.array.try_write(offset, data):
             return False
         self._changes += 1
         return True
@@ -141,11 +154,14 @@ class Gate:
             self._start(_Request(start, done, is_change, is_flush))
 
     def _start(self, request: _Request) -> None:
-        array = self._requests[request] = None if self.is_shut else self.array
+        array = self._requests[request] = None if self.is_shut or self._abandoned else self.array
         if array is not None:
             request.start(array, partial(self._ended, request, array))
 
     def _ended(self, request: _Request, array: Array, result: object) -> None:
+        if request in self._abandoned:
+            self._abandoned.remove(request)
+            self._start_held()
         if self._requests.get(request) is not array:  # it was refused, or has been made again
             return
         if not (self.is_shut and isinstance(result, BaseException)):
