@@ -73,6 +73,13 @@ async def awaited(submit: Callable[[Callable[[T | BaseException], None]], None])
     return result
 
 
+def shielded(operation: Awaitable[T]) -> Awaitable[T]:
+    """For a caller that may stop waiting. The operation goes on, and its error is then dropped."""
+    future = asyncio.ensure_future(operation)
+    future.add_done_callback(lambda _: future.cancelled() or future.exception())
+    return asyncio.shield(future)
+
+
 def bounds_error(disk: Disk, offset: int, length: int) -> OSError | None:
     """The error for a range that is not inside the disk, or None."""
     if 0 <= offset <= offset + length <= disk.size_bytes:

@@ -101,7 +101,9 @@ class Outages:
         self.export = await assemble([node.open() for node in self.nodes.values()], OPTIONS)
         for _ in range(6):
             await self._request("write")
-        last = asyncio.gather(self._request("write"), self._request("write"), return_exceptions=True)
+        last = asyncio.gather(
+            self._request("write"), self._request("write"), return_exceptions=True
+        )
         await asyncio.sleep(self.random.random() * 0.01)
         await self.export.abort()
         await last

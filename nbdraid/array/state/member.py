@@ -24,7 +24,13 @@ from nbdraid.array.state.owed import OwedWrite, OwedWrites, overlaid
 from nbdraid.array.state.pieces import Outcome, Stepper
 from nbdraid.array.state.transitions import LIVE, Event, State, after
 from nbdraid.disk.base import Buffer, Disk, Done, report
-from nbdraid.disk.common import DestroyedError, OutOfBoundsError, WriteBackFullError, lost_writes
+from nbdraid.disk.common import (
+    DestroyedError,
+    OutOfBoundsError,
+    WriteBackFullError,
+    lost_writes,
+    shielded,
+)
 from nbdraid.errors import DefectError
 from nbdraid.ondisk.control import JOURNAL_OFFSET
 from nbdraid.ranges import Range, RangeSet
@@ -130,7 +136,7 @@ class Member:
         """Wait for a heartbeat's read or write, which passes the queue but has its deadline."""
         self._heartbeat_ticks = 0
         try:
-            return await asyncio.shield(operation)
+            return await shielded(operation)
         finally:
             self._heartbeat_ticks = None
 

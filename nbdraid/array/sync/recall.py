@@ -16,6 +16,7 @@ from nbdraid.array.state.jobs import Job, array_ranges, cut
 from nbdraid.array.state.member import SILENT, Member
 from nbdraid.array.state.write_hooks import Retry
 from nbdraid.array.sync.task import SyncTask
+from nbdraid.disk.common import shielded
 from nbdraid.ranges import Range, RangeSet
 
 STEPS_AT_ONCE = 4  # each ends in an update of the superblocks
@@ -111,7 +112,7 @@ class Recall(SyncTask):
             try:
                 async with asyncio.timeout(DONOR_TIMEOUT_SECONDS):
                     reading = donor.disk.read(donor.data_offset + at, high - low)
-                    data = await asyncio.shield(reading)
+                    data = await shielded(reading)
             except OSError as error:
                 if isinstance(error, TimeoutError) or error.errno == errno.ENODEV:
                     self.engine.table.dismiss_donor(donor, error.strerror or SILENT)
