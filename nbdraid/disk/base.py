@@ -10,6 +10,7 @@ assume that it can still land, until `close` has returned.
 """
 
 import asyncio
+import errno
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
@@ -70,6 +71,14 @@ class Disk(ABC):
     async def confirm_quick_zeroing(self, offset: int, length: int) -> bool:
         """Whether `zeroes_quickly` holds in fact. A trial in this range changes no byte."""
         return self.zeroes_quickly
+
+    async def enlarge(self, size_bytes: int) -> None:
+        """Make it at least this large, durably, and bring `size_bytes` up to date.
+
+        An image is extended, and a device is measured again. OSError: it stays too small.
+        """
+        if size_bytes > self.size_bytes:
+            raise OSError(errno.EOPNOTSUPP, "nbdraid cannot enlarge this kind of member")
 
     def submit_read(self, offset: int, parts: Sequence[memoryview], done: Done) -> None:
         """Start to fill `parts`, end to end. A disk that waits should do this without a future.

@@ -86,6 +86,9 @@ class MemoryDisk(Disk):
                 del self._pages[page]
         return completed(None)
 
+    async def enlarge(self, size_bytes: int) -> None:
+        self.size_bytes = max(self.size_bytes, size_bytes)
+
     def flush(self) -> Awaitable[None]:
         return completed(None)
 

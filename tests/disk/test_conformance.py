@@ -2,6 +2,8 @@
 
 import asyncio
 import errno
+import fcntl
+import os
 import random
 from contextlib import ExitStack
 
@@ -20,6 +22,7 @@ from nbdraid.ranges import RangeSet
 from tests.support.mounts import loop_device, small_tmpfs
 
 SIZE = (10 << 20) + 512  # not a whole number of pages or granules
+LOOP_SET_CAPACITY = 0x4C07
 KINDS = [
     *("file", "tmpfs", "network", "no-fallocate", "device", "device-4k"),
     *("memory", "memory-not-inline", "faulty", "delayed", "window", "gapped", "read-ahead"),
@@ -144,3 +147,48 @@ async def test_data_ranges_are_bounded_and_miss_nothing(disk):
 
 async def test_closing_twice_is_harmless(disk):
     assert await asyncio.gather(disk.close(), disk.close()) == [None, None]
+
+
+async def test_enlarging_keeps_the_contents_or_is_refused(disk, request):
+    kind, old_bytes = request.node.callspec.params["disk"], disk.size_bytes
+    await disk.write(old_bytes - 3, [b"end"])
+    for offset in range(old_bytes - (1 << 20), old_bytes, 1 << 16):  # so that it is read ahead
+        await disk.read(offset, 1 << 16)
+    await disk.enlarge(1)
+    assert disk.size_bytes == old_bytes
+    if kind.startswith(("device", "window", "gapped")):
+        with pytest.raises(OSError, match="cannot enlarge"):
+            await disk.enlarge(2 * old_bytes)
+        assert disk.size_bytes == old_bytes
+    else:
+        await disk.enlarge(2 * old_bytes)
+        assert disk.size_bytes == 2 * old_bytes
+        assert await disk.read(old_bytes - 3, 6) == b"end\0\0\0"
+        await disk.write(2 * old_bytes - 9000, [b"n" * 9000])
+        assert await disk.read(2 * old_bytes - 9000, 9000, uncached=True) == b"n" * 9000
+    assert await disk.read(old_bytes - 3, 3) == b"end"
+
+
+@pytest.mark.parametrize("cache", [CacheMode.HOST, CacheMode.NONE])
+async def test_enlarging_notices_a_device_that_has_grown(tmp_path, cache):
+    create_image(tmp_path / "a", 1 << 20)
+    with loop_device(tmp_path / "a") as device:
+        disk = open_file(device, read_only=False, cache=cache)
+        os.truncate(tmp_path / "a", 3 << 20)
+        fcntl.ioctl(fd := os.open(device, os.O_RDONLY), LOOP_SET_CAPACITY)
+        os.close(fd)
+        await disk.enlarge(2 << 20)
+        assert disk.size_bytes == 3 << 20
+        await disk.write((3 << 20) - 1, [b"z"], fua=True)
+        await disk.close()
+    assert (tmp_path / "a").read_bytes()[-2:] == b"\0z"
+
+
+async def test_enlarging_does_not_hide_a_cut(tmp_path):
+    create_image(tmp_path / "a", 1 << 20)
+    disk = open_file(tmp_path / "a", read_only=False, cache=CacheMode.HOST)
+    os.truncate(tmp_path / "a", 4096)
+    with pytest.raises(OSError, match="shrunk"):
+        await disk.enlarge(2 << 20)
+    assert (tmp_path / "a").stat().st_size == 4096
+    await disk.close()

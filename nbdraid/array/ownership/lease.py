@@ -123,6 +123,9 @@ class GuardedDisk(Filter):
         may_change = self.passes(offset, length, is_change=True)
         return may_change and await super().confirm_quick_zeroing(offset, length)
 
+    async def enlarge(self, size_bytes: int) -> None:
+        await (self._refusal(change=True) or super().enlarge(size_bytes))
+
     def flush(self) -> Awaitable[None]:
         return self._refusal() or self.inner.flush()
 

@@ -341,6 +341,21 @@ class Member:
         at = self._disk_offset(offset, length)
         return self._start(Doing.RESERVE, 0, partial(self.disk.reserve, at, length))
 
+    def enlarge(self, size_bytes: int) -> Outcome[None]:
+        """`Disk.enlarge`. A refusal is no fault of the member's, unless its disk is gone."""
+
+        async def attempt() -> OSError | None:
+            try:
+                await self.disk.enlarge(size_bytes)
+            except OSError as error:
+                if error.errno == errno.ENODEV:
+                    raise
+                return error
+            self.on_new_disk()
+            return None
+
+        return self._start(Doing.RESERVE, 0, attempt)
+
     def reserve_journal(self) -> Outcome[None]:
         """Set aside the space between the metadata and the data."""
 

@@ -74,6 +74,10 @@ class Filter(Disk):
     async def confirm_quick_zeroing(self, offset: int, length: int) -> bool:
         return self.zeroes_quickly and await self.inner.confirm_quick_zeroing(offset, length)
 
+    async def enlarge(self, size_bytes: int) -> None:
+        await self.inner.enlarge(size_bytes)
+        self.size_bytes = self.inner.size_bytes
+
     def flush(self) -> Awaitable[None]:
         return self.inner.flush()
 

@@ -10,6 +10,7 @@ import random
 import zlib
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 
 from nbdraid.disk.base import Buffer, Disk
@@ -119,6 +120,10 @@ class FaultyDisk(Filter):
         if self._affects_change(offset, length):
             return self._hold_change(offset, length, start)
         return start()
+
+    async def enlarge(self, size_bytes: int) -> None:
+        enlarge = partial(super().enlarge, size_bytes)
+        await (self._hold(enlarge) if self._affects_all() else enlarge())
 
     def flush(self) -> Awaitable[None]:
         def start() -> Awaitable[None]:

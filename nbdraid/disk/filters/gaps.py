@@ -25,6 +25,9 @@ class GappedDisk(Filter):
         self.gaps.add(self._stored_bytes, self.size_bytes)
         self._repairs = InFlight()
 
+    async def enlarge(self, size_bytes: int) -> None:
+        await Disk.enlarge(self, size_bytes)  # a rescued image keeps its disk's size
+
     def passes(self, offset: int, length: int, *, is_change: bool) -> bool:
         return self._is_intact(offset, length)
 

@@ -19,6 +19,9 @@ class PatchedDisk(Filter):
         self._patches = MemoryDisk(inner.size_bytes)
         self._patched = RangeSet()
 
+    async def enlarge(self, size_bytes: int) -> None:
+        await Disk.enlarge(self, size_bytes)  # no change may reach `inner`
+
     def passes(self, offset: int, length: int, *, is_change: bool) -> bool:
         return not is_change and not self._patched.overlaps(offset, offset + length)
 

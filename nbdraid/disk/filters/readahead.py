@@ -49,6 +49,10 @@ class ReadAhead(Filter):
     def held_bytes(self) -> int:
         return (len(self._blocks) + len(self._abandoned)) * self._block_bytes
 
+    async def enlarge(self, size_bytes: int) -> None:
+        await super().enlarge(size_bytes)
+        self._drop(self._span(0, self.size_bytes))  # the last block may have been short
+
     def try_read(self, offset: int, into: memoryview) -> bool:
         fetches = self._fetches(offset, len(into))
         if fetches is None or not all(map(_has_arrived, fetches)):

@@ -34,6 +34,9 @@ class Window(Filter):
         self._closing: asyncio.Task[None] | None = None
         _open_windows[inner] = _open_windows.get(inner, 0) + 1
 
+    async def enlarge(self, size_bytes: int) -> None:
+        await Disk.enlarge(self, size_bytes)  # what follows it is not its own
+
     def passes(self, offset: int, length: int, *, is_change: bool) -> bool:
         """`offset` has been shifted already, so it counts from the start of `inner`."""
         return self._closing is None and offset >= self.offset and offset + length <= self._end

@@ -148,6 +148,12 @@ class DirectDisk(Disk):
         zero = partial(self.cached.zero, offset, length, allocate=allocate)
         return self._change_cached(offset, length, zero)
 
+    async def enlarge(self, size_bytes: int) -> None:
+        await self.cached.enlarge(size_bytes)
+        self.size_bytes = self.cached.size_bytes
+        if self._ring and self.filesystem is not None:
+            self._ring.image_bytes = self.size_bytes
+
     def flush(self) -> Awaitable[None]:
         if error := self._refusal(0, 0):
             return failed(error)

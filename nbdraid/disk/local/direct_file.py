@@ -20,8 +20,11 @@ class DirectFile:
 
     def __init__(self, medium: Medium, fd: int, block_bytes: int) -> None:
         self.medium, self.fd, self.block_bytes = medium, fd, block_bytes
-        # A direct write of an image's last, partial block would make the image longer.
-        self.writable_bytes = medium.size_bytes - medium.size_bytes % block_bytes
+
+    @property
+    def writable_bytes(self) -> int:
+        """A direct write of an image's last, partial block would make the image longer."""
+        return self.medium.size_bytes // self.block_bytes * self.block_bytes
 
     def read(self, offset: int, length: int, parts: Sequence[memoryview]) -> None:
         lead = offset % self.block_bytes
@@ -62,9 +65,10 @@ class DirectFile:
         return aligned_buffer(length + -length % self.block_bytes)
 
     def _fill(self, offset: int, blocks: memoryview) -> None:
-        while blocks and offset < self.medium.size_bytes:
+        size_bytes = self.medium.size_bytes  # another thread may be enlarging it
+        while blocks and offset < size_bytes:
             count = os.preadv(self.fd, (blocks,), offset)
-            if offset + count < self.medium.size_bytes:
+            if offset + count < size_bytes:
                 count -= count % self.block_bytes  # asking again gives the error that cut it short
             if not count:
                 self.medium.check_size()

@@ -251,6 +251,21 @@ class FileDisk(Disk):
         self.inline_write_bars += 1
         return future
 
+    async def enlarge(self, size_bytes: int) -> None:
+        await self.flush()  # in steps that show progress, so that the next sync is short
+        if error := self.refusal(0, 0, change=True):
+            raise error
+
+        def ended(_: Exception | None) -> None:
+            self.inline_write_bars -= 1
+            if self.size_bytes < self.medium.size_bytes:
+                self._reserved.clear()  # the last granule may have been short
+                self.size_bytes = self.medium.size_bytes
+
+        enlarging = self._workers.submit(self.medium.enlarge, size_bytes, then=ended)
+        self.inline_write_bars += 1  # it holds the inode's lock
+        await enlarging
+
     def flush(self) -> Awaitable[None]:
         if error := self.refusal(0, 0):
             return failed(error)

@@ -40,6 +40,7 @@ class Medium:
         self.size_bytes = size_bytes - size_bytes % self.traits.sector_bytes
         self.can_allocate = not self.traits.is_device
         self.shrunk = False
+        self._enlarging = threading.Lock()
         self._side_fd = side_fd
         self._reads_direct = side_is_direct and not self.traits.in_memory
         self.loop_may_read = True
@@ -55,8 +56,24 @@ class Medium:
         self._sync_ended = threading.Condition()
 
     def check_size(self) -> None:
-        if self.shrunk or os.lseek(self.fd, 0, os.SEEK_END) < self.size_bytes:
+        if self.shrunk or self._is_cut():
             raise self._shrunk_error()
+
+    def enlarge(self, size_bytes: int) -> None:
+        with self._enlarging:
+            self.check_size()
+            if not self.traits.is_device:
+                if size_bytes >= 1 << 63:
+                    raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
+                if os.lseek(self.fd, 0, os.SEEK_END) < size_bytes:
+                    os.ftruncate(self.fd, size_bytes)
+            found_bytes = os.lseek(self.fd, 0, os.SEEK_END)
+            found_bytes -= found_bytes % self.traits.sector_bytes
+            if found_bytes < size_bytes:
+                raise OSError(errno.EOPNOTSUPP, "nbdraid cannot enlarge a block device")
+            if found_bytes > self.size_bytes:
+                self.flush()
+                self.size_bytes = found_bytes
 
     def read(self, offset: int, length: int) -> bytes:
         try:
@@ -186,9 +203,13 @@ class Medium:
         """`error` in the terms of the Disk interface."""
         if error.errno not in NO_ROOM:
             return error
-        if os.lseek(self.fd, 0, os.SEEK_END) < self.size_bytes:  # a device says ENOSPC at its end
+        if self._is_cut():  # a device says ENOSPC at its end
             return self._shrunk_error()
         return OSError(errno.ENOSPC, error.strerror)
+
+    def _is_cut(self) -> bool:
+        size_bytes = self.size_bytes  # first, since another thread may be enlarging it
+        return os.lseek(self.fd, 0, os.SEEK_END) < size_bytes
 
     def _open_watch(self) -> int:
         """Another open of the same thing, or -1 if none of our writes can be lost unseen."""

@@ -74,7 +74,7 @@ class Ring:
         except OSError:
             os.close(self._event_fd)
             raise
-        self._image_bytes = image_bytes
+        self.image_bytes = image_bytes
         self._on_result = on_result
         self._room = ENTRIES
         self._ready: deque[Access] = deque()
@@ -83,7 +83,7 @@ class Ring:
         self._loop.add_reader(self._event_fd, self._reap)
 
     def start(self, access: Access) -> None:
-        if access.is_change and self._image_bytes is not None:
+        if access.is_change and self.image_bytes is not None:
             self._unmeasured.append(access)
         else:
             self._ready.append(access)
@@ -129,7 +129,7 @@ class Ring:
             self._room += 1
             if isinstance(token, Access):
                 self._on_result(token, result)
-            elif self._image_bytes is not None and result >= self._image_bytes:
+            elif self.image_bytes is not None and result >= self.image_bytes:
                 self._ready += token
             else:
                 for access in token:

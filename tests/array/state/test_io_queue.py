@@ -7,6 +7,9 @@ import pytest
 
 from nbdraid.array.assembly.assemble import Options
 from nbdraid.array.state.io_queue import WINDOW_BYTES_FIRST
+from nbdraid.array.state.member import Member
+from nbdraid.array.state.transitions import State
+from nbdraid.disk.filters.window import Window
 from nbdraid.disk.memory import MemoryDisk
 from tests.crash import clock
 from tests.support.arrays import Rig
@@ -165,3 +168,14 @@ def test_a_read_that_was_given_up_on_cannot_change_the_reply():
         assert data == rig.model[:4096] and rig.table.lost_slots == {0}
 
     clock.run(scene())
+
+
+async def test_a_member_that_cannot_be_enlarged_stays_in_service():
+    disk, told = MemoryDisk(8192), []
+    member = Member(Window(disk, 0, 4096, "partition"), slot=0, state=State.ACTIVE)
+    member.on_new_disk = lambda: told.append(member.disk.size_bytes)
+    assert isinstance(await member.enlarge(8192), OSError)
+    assert member.is_live and not member.errors and not told
+    member.disk = disk
+    assert await member.enlarge(1 << 20) is None
+    assert told == [1 << 20]
