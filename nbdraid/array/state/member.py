@@ -108,6 +108,7 @@ class Member:
         self.queue = IoQueue(self._judge)
         self._zeroing = Stepper(first_bytes=4 << 20, max_bytes=256 << 20)
         self._is_zeroing_confirmed = False
+        self._reserving = Stepper(first_bytes=4 << 20, max_bytes=32 << 20)
         self._searching = Stepper(first_bytes=256 << 20, max_bytes=16 << 30)
         self._joins: set[Outcome[Buffer]] = set()  # the loop's own references are weak
         if not self.is_live:
@@ -362,7 +363,7 @@ class Member:
         def step(at: int, count: int) -> Outcome[None]:
             return self._start(Doing.RESERVE, 0, partial(self.disk.reserve, at, count))
 
-        return self._zeroing.zero(JOURNAL_OFFSET, max(self.data_offset - JOURNAL_OFFSET, 0), step)
+        return self._reserving.zero(JOURNAL_OFFSET, max(self.data_offset - JOURNAL_OFFSET, 0), step)
 
     async def confirm_quick_zeroing(self) -> bool:
         """Whether its disk zeroes without writing. A remote one is put to a harmless trial."""
