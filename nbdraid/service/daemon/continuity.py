@@ -86,6 +86,8 @@ class Continuity:
         """The array has been assembled again, which the members show as another start."""
         self._array = array
         if self._record and array.metadata:
+            if _run_name(array.metadata.previous_start_id) != self._record.run:
+                self.attachments.revoke("the array may have been used elsewhere during an outage")
             self._record.run = _run_name(array.metadata.start_id)
             array.table.refreshed.append(self._note_owing)
             self._note_owing()
