@@ -22,6 +22,7 @@ MANUAL = PROJECT_ROOT / "docs/deployment.md"
 def relocated(unit, folder):
     """Its text, with the program in this environment and its folders under `folder`."""
     text = (UNITS / unit).read_text().replace("/opt/nbdraid/bin", str(Path(sys.executable).parent))
+    text = text.replace("/nbdraid-%i", "/nbdraid")
     return text.replace("/var/lib/nbdraid", f"{folder}/array").replace("/run/nbdraid", str(folder))
 
 
@@ -36,17 +37,20 @@ def units(tmp_path):
     folder.mkdir()
     for path in [*UNITS.glob("*.service"), *UNITS.glob("*.timer")]:
         (folder / path.name).write_text(relocated(path.name, tmp_path))
-    (tmp_path / "fstab").write_text(re.search(r"^/dev/nbd0 .*\n", MANUAL.read_text(), re.M)[0])
+    lines = re.findall(r"^(?:/dev/nbd0|LABEL=\w+) .*\n", MANUAL.read_text(), re.M)
+    (tmp_path / "fstab").write_text("".join(lines))
     generator, made = "/lib/systemd/system-generators/systemd-fstab-generator", tmp_path / "made"
     made.mkdir()
     output_of(generator, made, made, made, env={"SYSTEMD_FSTAB": str(tmp_path / "fstab")})
-    shutil.copy(made / "srv-array.mount", folder)
+    for name in ("srv-array.mount", "srv-data.mount"):
+        shutil.copy(made / name, folder)
     return folder
 
 
 def test_systemd_finds_no_fault(units):
     # A misspelt setting or an ordering cycle is only a message, with status 0.
-    command = ["systemd-analyze", "verify", "--man=no", *sorted(units.iterdir())]
+    command = ["systemd-analyze", "verify", "--man=no"]
+    command += [str(path).replace("@.", "@data.") for path in sorted(units.iterdir())]
     result = subprocess.run(command, capture_output=True, text=True, timeout=240)
     assert (result.returncode, result.stdout + result.stderr) == (0, "")
 
@@ -66,12 +70,32 @@ def test_shutdown_unmounts_then_detaches_then_stops_the_server(units):
     assert int(*setting(texts[-1], "TimeoutStopSec")) > EXIT_SECONDS
 
 
-def test_readiness_means_that_the_other_units_can_run(short_tmp):
-    unit = relocated("nbdraid.service", short_tmp)
+def test_an_instance_stays_mounted_while_its_server_restarts(units):
+    mount, attach = (
+        (units / name).read_text() for name in ("srv-data.mount", "nbdraid-attach@.service")
+    )
+    assert "nbdraid-attach@data.service" in set(setting(mount, "After")) & set(
+        setting(mount, "Requires")
+    )
+    assert "nbdraid@%i.service" in set(setting(attach, "After")) & set(setting(attach, "Wants"))
+    assert not [name for name in ("Requires", "BindsTo", "PartOf") if setting(attach, name)]
+
+
+@pytest.mark.parametrize(
+    "name", ["nbdraid.service", "nbdraid-scrub.service", "nbdraid-scrub.timer"]
+)
+def test_a_template_differs_from_the_plain_unit_only_in_names(name):
+    template = (UNITS / name.replace(".", "@.")).read_text()
+    assert re.sub("[-@ ]%i", "", template) == (UNITS / name).read_text()
+
+
+@pytest.mark.parametrize("at", ["", "@"])
+def test_readiness_means_that_the_other_units_can_run(short_tmp, at):
+    unit = relocated(f"nbdraid{at}.service", short_tmp)
     assert setting(unit, "Type") == ["notify"]
     variables = dict(word.split("=") for word in setting(unit, "Environment"))
     variables["NOTIFY_SOCKET"] = str(short_tmp / "notify")
-    attach = setting(relocated("nbdraid-attach.service", short_tmp), "ExecStart")
+    attach = setting(relocated(f"nbdraid-attach{at}.service", short_tmp), "ExecStart")
     run("create", variables["NBDRAID_DIR"], "--level", 5, "--members", 3, "--size", "2M")
 
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
@@ -82,9 +106,9 @@ def test_readiness_means_that_the_other_units_can_run(short_tmp):
             assert b"READY=1" in manager.recv(4096).splitlines()
             with socket.socket(socket.AF_UNIX) as nbd:
                 nbd.settimeout(240)
-                nbd.connect(attach[attach.index("-unix") + 1])
+                nbd.connect(next(word for word in attach if "://" in word).partition("=")[2])
                 assert nbd.recv(8) == b"NBDMAGIC"
-            output_of(*setting(relocated("nbdraid-scrub.service", short_tmp), "ExecStart"))
+            output_of(*setting(relocated(f"nbdraid-scrub{at}.service", short_tmp), "ExecStart"))
             assert client.call(variables["NBDRAID_DIR"], "status")["scrub"]["finished_at"]
             server.send_signal(signal.SIGTERM)
             assert b"STOPPING=1" in manager.recv(4096).splitlines()
