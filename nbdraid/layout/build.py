@@ -21,8 +21,9 @@ _MEMBER_LIMITS = {
     "6": (4, 256),
     "10": (2, _MEMBERS_MAX),
     "sspiral": (6, 6),
+    "triple": (5, 256),
 }
-_PARITY_CELLS = {"3": 1, "4": 1, "5": 1, "6": 2, "sspiral": 3}
+_PARITY_CELLS = {"3": 1, "4": 1, "5": 1, "6": 2, "sspiral": 3, "triple": 3}
 
 
 def build_layout(
@@ -129,6 +130,8 @@ def _whole_row_placements(level: str, members: int, name: str) -> list[Placement
         return [copies.copy_placement(range(members), [0] * members)]
     if level == "sspiral":
         return rotation.sspiral_placements()
+    if level == "triple":
+        return rotation.triple_parity_placements(members)
     if level == "6":
         return rotation.double_parity_placements(members, name)
     return rotation.single_parity_placements(members, name or "parity-last")

@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 from nbdraid.errors import OperatorError
 
-# md has no RAID 3 and no SSPiRAL; it starts no array whose level it does not know.
-_LEVELS = {"linear": -1, "0": 0, "1": 1, "3": 3, "4": 4, "5": 5, "6": 6, "10": 10, "sspiral": 33}
+_MD_LEVELS = {"linear": -1, "0": 0, "1": 1, "4": 4, "5": 5, "6": 6, "10": 10}
+# md lacks these, and starts no array whose level it does not know.
+PRIVATE_LEVELS = {"3": 3, "sspiral": 33, "triple": 34}
+_LEVELS = dict(sorted((_MD_LEVELS | PRIVATE_LEVELS).items(), key=lambda item: item[1]))
+_LEVEL_ALIASES = {"mirror": "1", "stripe": "0", "raidz3": "triple", "raid-z3": "triple"}
 LEVELS = tuple(_LEVELS)
 
 _RAID5 = {
@@ -64,7 +67,7 @@ class Copies(NamedTuple):
 
 def parse_level(text: str) -> str:
     level = text.strip().lower()
-    level = {"mirror": "1", "stripe": "0"}.get(level, re.sub(r"^raid[ -]?", "", level))
+    level = _LEVEL_ALIASES.get(level, re.sub(r"^raid[ -]?", "", level))
     if level not in _LEVELS:
         raise OperatorError(
             f"unknown RAID level {text!r}",

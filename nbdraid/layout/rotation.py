@@ -1,6 +1,6 @@
-"""Placements of the levels that keep parity: 3, 4, 5, 6 and SSPiRAL.
+"""Placements of the levels that keep parity: 3, 4, 5, 6, SSPiRAL and triple.
 
-Cells are the data units in order, then P, then Q. A stripe is one row across the members, so
+Cells are the data units in order, then P, Q and R. A stripe is one row across the members, so
 offsets are zero here, and the caller moves each placement down to its row.
 """
 
@@ -42,6 +42,15 @@ def double_parity_placements(members: int, name: str) -> list[Placement]:
         code = (*data_and_p, tuple(gf_pow(2, exponent) for exponent in exponents))
         placements.append(Placement(code, slots, (0,) * members))
     return placements
+
+
+def triple_parity_placements(members: int) -> list[Placement]:
+    """Unit i has the coefficients 1, x and x * x, for x = 2 ** i. docs/levels.md has the proof."""
+    units = members - 3
+    parity = (tuple(gf_pow(base, unit) for unit in range(units)) for base in (1, 2, 4))
+    code = (*identity(units), *parity)
+    rows = _rotate(members, 3, "left-symmetric")
+    return [Placement(code, slots, (0,) * members) for slots in rows]
 
 
 def _ranks_after_q(slots: tuple[int, ...]) -> tuple[int, ...]:

@@ -20,7 +20,7 @@ EXAMPLES: dict[str, tuple[type[Design], str, int, int]] = {
 
 
 def usual_members(level: str) -> int:
-    return {"1": 3, "6": 5, "sspiral": 6}.get(level, 4)
+    return {"1": 3, "6": 5, "sspiral": 6, "triple": 5}.get(level, 4)
 
 
 def shipped_designs(level: str, members: int | None = None, layout: str = "") -> list[Design]:

@@ -18,6 +18,7 @@ STATUS = {
     "v1-clean": {"level": 6, "state": "optimal", "unsynced_bytes": 0},
     "v1-raid3": {"level": 3, "state": "optimal"},
     "v1-sspiral": {"level": "sspiral", "state": "optimal"},
+    "v1-triple": {"level": "triple", "state": "optimal"},
     "v1-dirty-bitmap": {"state": "optimal", "unsynced_bytes": 3 * REGION},
     "v1-unreplayed-journal": {"state": "degraded", "consistency": "journal", "at_risk": []},
     "v1-rebuilding-with-bad-ranges": {

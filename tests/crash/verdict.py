@@ -8,6 +8,7 @@ from nbdraid.array.scan.probe import probe
 from nbdraid.array.status.report import describe_ranges
 from nbdraid.errors import OperatorError
 from nbdraid.layout import survives
+from nbdraid.layout.names import PRIVATE_LEVELS
 from nbdraid.ondisk.superblock import SUPERBLOCK_BYTES, decode_superblock, encode_superblock
 from nbdraid.ranges import RangeSet
 from tests.crash.media import SECTOR
@@ -29,7 +30,7 @@ def rewrite_superblock(disk, **fields):
 async def judge(state, layout, random):
     """Reopen `state`, a cut with each unflushed write kept, lost or torn. Returns the outcome."""
     disks = [disk.visible() for name, disk in state.disks.items() if name not in state.absent]
-    if not state.lost and layout.level not in ("3", "sspiral") and random.random() < 0.15:
+    if not state.lost and layout.level not in PRIVATE_LEVELS and random.random() < 0.15:
         # Linux md knows no journal, and must find all that it needs in place.
         for disk in disks:
             rewrite_superblock(disk, tag=0)

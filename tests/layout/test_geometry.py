@@ -29,6 +29,7 @@ SHAPES = [
     *(("10", n, name) for n in (4, 5, 6, 7) for name in RAID10),
     ("10", 6, "n2o2"),
     ("sspiral", 6, ""),
+    ("triple", 7, ""),
 ]
 
 
@@ -186,6 +187,7 @@ def test_raid3_pads_its_last_unit():
         ("6", 300, 8, 64, "", "at most 256"),
         ("5", 2**32 - 1, 8, 64, "", "at most"),
         ("sspiral", 5, 8, 64, "", "exactly 6"),
+        ("raidz3", 4, 8, 64, "", "at least 5"),
         ("10", 2, 8, 64, "n3", "at least 3"),
         ("10", 5, 8, 64, "n2o2", "overlap"),
         ("10", 3, 8, 64, "f2-old-sets", "share a member"),

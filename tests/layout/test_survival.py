@@ -1,8 +1,11 @@
+from functools import reduce
 from itertools import combinations
+from operator import xor
 
 import pytest
 
 from nbdraid.layout import build_layout, recoverable, survives, tolerance
+from nbdraid.parity import gf_mul
 
 
 def layout_of(level, members, name=""):
@@ -18,6 +21,7 @@ def subsets(items, size):
     [
         *[("0", 3), ("linear", 2), ("1", 4), ("3", 4), ("5", 2), ("5", 5), ("6", 5)],
         *[("6", 6, "ddf-N-continue"), ("10", 6), ("10", 5, "f2"), ("10", 6, "n3"), ("sspiral", 6)],
+        *[("triple", 5), ("triple", 7)],
     ],
 )
 def test_tolerance_agrees_with_trying_every_failure(shape):
@@ -34,6 +38,22 @@ def test_tolerance_agrees_with_trying_every_failure(shape):
 )
 def test_tolerance_of_wide_arrays(level, expected):
     assert tolerance(layout_of(level, 32)) == expected
+
+
+@pytest.mark.parametrize("members", range(5, 33))
+def test_triple_parity_survives_any_three_at_every_width(members):
+    """Three cells can be recovered if their columns of the parity checks have a determinant."""
+    layout = layout_of("triple", members)
+    (code,) = {placement.code for placement in layout.placements}
+    columns = [*zip(*code[-3:], strict=True), (1, 0, 0), (0, 1, 0), (0, 0, 1)]
+    assert len(columns) == members
+    for (first, a), (second, b) in combinations(enumerate(columns), 2):
+        cross = [gf_mul(a[i - 1], b[i - 2]) ^ gf_mul(a[i - 2], b[i - 1]) for i in range(3)]
+        for c in columns[second + 1 :]:
+            assert reduce(xor, map(gf_mul, cross, c)), (first, second, c)
+    assert tolerance(layout) == 3
+    for parity in (-3, -2, -1):
+        assert sorted(each.slots[parity] for each in layout.placements) == list(range(members))
 
 
 def test_sspiral_survives_every_pair_and_16_of_20_triples():

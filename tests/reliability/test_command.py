@@ -91,7 +91,8 @@ def test_a_simulation_of_groups_brackets_the_chain():
 def test_a_comparison_holds_each_levels_own_answer():
     rows = ask(f"--compare --members 6 {RATES}")["comparison"]
     assert [(row["level"], row["usable_fraction"], row["tolerates"]) for row in rows] == [
-        (0, 1, 0), (1, 0.1667, 5), (5, 0.8333, 1), (6, 0.6667, 2), (10, 0.5, 1), ("sspiral", 0.5, 2)
+        (0, 1, 0), (1, 0.1667, 5), (5, 0.8333, 1), (6, 0.6667, 2), (10, 0.5, 1),
+        ("sspiral", 0.5, 2), ("triple", 0.5, 3),
     ]  # fmt: skip
     for row in rows:
         alone = five_year_loss(f"--level {row['level']} --members 6 {RATES}")

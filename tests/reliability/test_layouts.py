@@ -19,6 +19,7 @@ from tests.reliability.oracle import YEAR, close, layout_of
 
 GEOMETRIES = [
     ("0", 3), ("linear", 3), ("1", 1), ("1", 3), ("3", 4), ("4", 4), ("5", 5), ("6", 6),
+    ("triple", 5), ("triple", 7),
     ("sspiral", 6), ("10", 2), ("10", 6), ("10", 5), ("10", 6, "f2"), ("10", 5, "o2"),
     ("10", 6, "n3"), ("10", 5, "n3"),
 ]  # fmt: skip

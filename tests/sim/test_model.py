@@ -9,6 +9,7 @@ from nbdraid.sim import LEVELS, SimGeometry, SimulatedArray
 
 TRACES = 6
 DISKS = {"0": (1, 3), "1": (1, 3), "6": (4, 6), "10": (2, 4, 6), "sspiral": (6,)}
+DISKS["triple"] = (5, 7)
 
 
 async def read(array, first, count):

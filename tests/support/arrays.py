@@ -24,6 +24,7 @@ GEOMETRIES = [
     ("10", 3, "n2"),
     ("10", 4, "f2"),
     ("sspiral", 6, ""),
+    ("triple", 6, ""),
 ]
 REDUNDANT = GEOMETRIES[1:]
 

@@ -170,6 +170,7 @@ def test_md_opens_our_arrays(short_tmp, subtests):
         "raid10": case(whole_and_degraded, 10, 4, [(0, 3)]),
         "raid3": case(private_level, 3, 3),
         "sspiral": case(private_level, "sspiral", 6),
+        "triple": case(private_level, "triple", 5),
         "replaced and spare": replaced_and_spare,
         "bad blocks": bad_blocks,
         "raid6 rebuilt under load": case(rebuilt_under_load, 6, 5, [0, 3]),

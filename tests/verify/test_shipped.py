@@ -11,6 +11,7 @@ WIDTHS = {
     "1": range(2, 6),
     "6": range(4, 7),
     "sspiral": [6],
+    "triple": [5],
 }
 
 

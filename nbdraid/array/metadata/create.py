@@ -14,6 +14,7 @@ from nbdraid.array.scan.probe import contents_of
 from nbdraid.disk.base import Disk
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Layout, build_layout, md_layout, md_level, member_bytes_for, survives
+from nbdraid.layout.names import PRIVATE_LEVELS
 from nbdraid.ondisk import checksums
 from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.bitmap import BITMAP_HEADER_BYTES, BitmapHeader, encode_bitmap_header
@@ -26,7 +27,7 @@ from nbdraid.ondisk.control import (
 from nbdraid.ondisk.superblock import Superblock, encode_superblock
 
 KIB, MIB = 1 << 10, 1 << 20
-MEMBERS_MIN = {"0": 2, "1": 2, "3": 3, "4": 2, "5": 2, "6": 4, "10": 2, "sspiral": 6}
+MEMBERS_MIN = {"0": 2, "1": 2, "3": 3, "4": 2, "5": 2, "6": 4, "10": 2, "sspiral": 6, "triple": 5}
 MEMBERS_MAX = 32
 CHUNK_BYTES_MIN, CHUNK_BYTES_MAX = 4 * KIB, 16 * MIB
 RAID3_BLOCK_BYTES = 4 * KIB
@@ -66,7 +67,8 @@ class Spec:
             raise _impossible(f"sspiral has exactly 6 members, not {self.members}", "member count")
         if not least <= self.members <= MEMBERS_MAX:
             span = f"{least} to {MEMBERS_MAX} members, not {self.members}"
-            raise _impossible(f"RAID {self.level} takes {span}", "member count")
+            title = f"RAID {self.level}" if self.level.isdigit() else self.level
+            raise _impossible(f"{title} takes {span}", "member count")
         chunk_bytes = self.chunk_bytes
         if chunk_bytes.bit_count() != 1 or not CHUNK_BYTES_MIN <= chunk_bytes <= CHUNK_BYTES_MAX:
             cause = f"a chunk is a power of two from 4K to 16M, not {chunk_bytes:,} bytes"
@@ -292,7 +294,7 @@ def _superblock(
 ) -> Superblock:
     is_redundant, now = spec.level != "0", int(time.time())
     features = md.FEATURE_BITMAP if is_redundant else 0
-    if spec.level in ("3", "sspiral"):
+    if spec.level in PRIVATE_LEVELS:
         features |= md.FEATURE_PRIVATE_LAYOUT
     return Superblock(
         features=features,

@@ -28,7 +28,7 @@ Array = Annotated[
     ),
 ]
 Level = Annotated[
-    str | None, _option("Array", "L", "RAID level: 0 1 3 4 5 6 10 sspiral.", "--level", "-l")
+    str | None, _option("Array", "L", "RAID level: 0 1 3 4 5 6 10 sspiral triple.", "--level", "-l")
 ]
 LayoutName = Annotated[str | None, _option("Array", "NAME", "Layout, such as f2 for RAID 10.")]
 Tolerates = Annotated[int | None, _option("Array", "K", "Model a group that survives K failures.")]

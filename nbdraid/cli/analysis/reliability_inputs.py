@@ -35,7 +35,7 @@ from nbdraid.reliability.limits import (
 )
 from nbdraid.reliability.redundancy import Redundancy
 
-COMPARED_LEVELS = ("0", "1", "5", "6", "10", "sspiral")
+COMPARED_LEVELS = ("0", "1", "5", "6", "10", "sspiral", "triple")
 GROUPS_MAX = 10**9
 BITS_PER_GB = 8e9
 _FIELD_DATA = "default: Elerath and Pecht, 2007"
@@ -67,7 +67,8 @@ class ModelledArray:
     def title(self) -> str:
         if self.level is None:
             return "Group"
-        name = {"sspiral": "SSPiRAL", "linear": "Linear"}.get(self.level, f"RAID {self.level}")
+        names = {"sspiral": "SSPiRAL", "triple": "Triple", "linear": "Linear"}
+        name = names.get(self.level, f"RAID {self.level}")
         return f"{name} {self.layout}" if self.level == "10" else name
 
 

@@ -20,7 +20,7 @@ def sim(
     level: Annotated[
         str,
         typer.Option(
-            "-level", "--level", help="0 1 3 4 5 6 10 or sspiral. To compare: 0,5,10 or all."
+            "-level", "--level", help="0 1 3 4 5 6 10 sspiral or triple. To compare: 0,5,10 or all."
         ),
     ],
     strip: Annotated[int, typer.Option("-strip", "--strip", help="Blocks in a strip.")],

@@ -26,7 +26,8 @@ def show_error(error: OperatorError) -> None:
 
 
 def level_title(level: object) -> str:
-    return {"sspiral": "SSPiRAL", "linear": "linear"}.get(str(level), f"RAID {level}")
+    titles = {"sspiral": "SSPiRAL", "triple": "triple parity", "linear": "linear"}
+    return titles.get(str(level), f"RAID {level}")
 
 
 def table(rows: Iterable[Sequence[str]], *, right: Sequence[int] = ()) -> list[str]:

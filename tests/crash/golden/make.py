@@ -81,6 +81,7 @@ BUILDERS = {
     "clean": lambda: stopped(("6", 5, "")),
     "raid3": lambda: stopped(("3", 4, "")),
     "sspiral": lambda: stopped(("sspiral", 6, "")),
+    "triple": lambda: stopped(("triple", 6, "")),
     "dirty-bitmap": dirty_bitmap,
     "unreplayed-journal": unreplayed_journal,
     "rebuilding-with-bad-ranges": rebuilding_with_bad_ranges,
