@@ -21,6 +21,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot read {{ $value }} bytes. Restore them from a backup."
 
+      - alert: NbdraidBlocksLost
+        expr: nbdraid_array_checksum_loss == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has damaged blocks that it cannot heal. See nbdraid status."
+
       - alert: NbdraidDegraded
         expr: nbdraid_array_state{state="degraded"} == 1
         for: 1m
@@ -47,6 +53,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Slot {{ $labels.slot }} of {{ $labels.instance }} has I/O errors. Consider nbdraid replace."
+
+      - alert: NbdraidChecksumErrors
+        expr: increase(nbdraid_member_checksum_errors_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Slot {{ $labels.slot }} of {{ $labels.instance }} returned wrong bytes. Consider nbdraid replace."
 
       - alert: NbdraidScrubMismatches
         expr: nbdraid_scrub_mismatches > 0

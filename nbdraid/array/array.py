@@ -14,6 +14,7 @@ from nbdraid.array.io.image_watch import ImageWatch
 from nbdraid.array.io.runner import Runner
 from nbdraid.array.membership import Membership, refusal
 from nbdraid.array.metadata.writer import MetadataWriter
+from nbdraid.array.settings import Settings
 from nbdraid.array.state.watchdog import Watchdog
 from nbdraid.array.status.report import Identity, report
 from nbdraid.array.sync.learn import Learn
@@ -41,10 +42,11 @@ class Array:
 
     def __init__(self, engine: Engine, metadata: MetadataWriter | None, identity: Identity) -> None:
         """Without metadata, nothing is recorded and no member can join."""
-        self.engine, self.metadata, self.identity = engine, metadata, identity
+        self.engine, self.metadata, self._first_identity = engine, metadata, identity
         self.name, self.read_only = identity.name, engine.read_only
         self.table = engine.table
         self.members = Membership(engine, metadata)
+        self.settings = Settings(engine, metadata)
         self.runner = runner = Runner(engine)
         self.scheduler = Scheduler(engine, runner, metadata, self.members.activate_spares)
         # Bound directly, to spare every request a call.
@@ -57,6 +59,13 @@ class Array:
         self._watchdog: Watchdog | None = None
         self._sweeper: asyncio.Task[None] | None = None
         self._closing = asyncio.Event()
+
+    @property
+    def identity(self) -> Identity:
+        if (metadata := self.metadata) is None:
+            return self._first_identity
+        policy, has_bitmap = metadata.control.policy, metadata.bitmap is not None
+        return Identity.of(metadata.newest, policy, has_bitmap=has_bitmap, read_only=False)
 
     @property
     def layout(self) -> Layout:
@@ -137,7 +146,7 @@ class Array:
     def status(self) -> dict[str, object]:
         task, scrub = self.scheduler.current(), self.scheduler.last_scrub
         ownership = self.ownership.status() if self.ownership else {}
-        return report(self.table, self.identity) | {
+        return report(self.table, self.identity, has_checksum_loss=self._has_checksum_loss()) | {
             **({} if self.table.changes else self.status_overrides),
             **self._images.status(),
             **ownership,
@@ -145,6 +154,14 @@ class Array:
             "scrub": scrub and asdict(scrub),
             "rate_limit": self.scheduler.rate_limit_bytes or None,
         }
+
+    def _has_checksum_loss(self) -> bool:
+        """Whether a block could not be healed, and no scrub has found the array whole since."""
+        lost_at, scrub = self.engine.executor.arbiter.lost_at, self.scheduler.last_scrub
+        if lost_at is None:
+            return False
+        is_whole = scrub and not scrub.cancelled and not scrub.unrecoverable
+        return not (scrub and is_whole and (scrub.finished_at or 0) > lost_at)
 
     async def close(self) -> bool:
         """Flush, mark the array clean, and close the members. Returns whether it is clean.

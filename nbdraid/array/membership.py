@@ -23,7 +23,7 @@ from nbdraid.array.state.transitions import State
 from nbdraid.array.status.coverage import loss_to_bad_ranges
 from nbdraid.disk.base import Disk
 from nbdraid.disk.filters.base import layers
-from nbdraid.disk.filters.faults import FaultyDisk
+from nbdraid.disk.filters.faults import DAMAGING_KINDS, FaultyDisk
 from nbdraid.errors import OperatorError
 from nbdraid.layout import survives
 from nbdraid.ondisk import superblock as md
@@ -251,10 +251,12 @@ class Membership:
             if kind == "clear":
                 return
             raise refusal(summary, "the slot is empty", "see the slots with: nbdraid status ARRAY")
-        if kind == "corrupt" and self._engine.read_only:
+        if kind in DAMAGING_KINDS and self._engine.read_only:
             raise refusal(summary, "the array is read-only", "serve it without --read-only")
         if not isinstance(faulty := member.disk, FaultyDisk):
-            member.set_disk(faulty := FaultyDisk(member.disk, member.data_offset))
+            stored = self._metadata.stored.get(member) if self._metadata else None
+            data_bytes = used_bytes(stored.superblock) if stored else None
+            member.set_disk(faulty := FaultyDisk(member.disk, member.data_offset, data_bytes))
         try:
             await faulty.inject(kind, offset=offset, length=length, ms=ms)
         except (ValueError, OSError) as error:

@@ -17,6 +17,7 @@ from nbdraid.cli.commands import (
     scrub,
     serve,
     servers,
+    settings,
     status,
 )
 from nbdraid.cli.common.command import Command
@@ -32,6 +33,7 @@ app = typer.Typer(
 )
 
 _ARRAYS, _REPAIR, _ANALYSIS = "Arrays", "Members and repair", "Analysis"
+_NAMES: dict[object, str] = {servers.list_servers: "list", settings.set_settings: "set"}
 for _panel, _command, _examples in (
     (_ARRAYS, demo.demo, examples("demo")),
     (_ARRAYS, create.create, create.EXAMPLES),
@@ -41,6 +43,7 @@ for _panel, _command, _examples in (
     (_ARRAYS, servers.stop, servers.EXAMPLES["stop"]),
     (_ARRAYS, servers.list_servers, servers.EXAMPLES["list"]),
     (_ARRAYS, status.status, status.EXAMPLES),
+    (_ARRAYS, settings.set_settings, settings.EXAMPLES),
     (_ARRAYS, examine.examine, examples("examine array/*.img", "examine /dev/sdb1 --json")),
     (_REPAIR, members.fail, members.EXAMPLES["fail"]),
     (_REPAIR, members.remove, members.EXAMPLES["remove"]),
@@ -58,7 +61,7 @@ for _panel, _command, _examples in (
         examples("reliability --level 6 --members 8 --mttf 1e6 --mttr 24"),
     ),
 ):
-    _name = "list" if _command is servers.list_servers else None
+    _name = _NAMES.get(_command)
     app.command(_name, rich_help_panel=_panel, epilog=_examples, cls=Command)(_command)
 
 

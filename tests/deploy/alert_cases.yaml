@@ -65,6 +65,20 @@ tests:
           - {labels: '{alertname="NbdraidDataLost"}', value: 1}
           - {labels: '{alertname="NbdraidScrubMismatches"}', value: 1}
 
+  - name: a member rots, and later a block cannot be healed
+    interval: 1m
+    input_series:
+      - {series: 'nbdraid_member_checksum_errors_total{slot="1"}', values: 0 0 2x10}
+      - {series: nbdraid_array_checksum_loss, values: 0x6 1x5}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 1m, exp_samples: []}
+      - expr: *firing
+        eval_time: 4m
+        exp_samples: [&rot {labels: '{alertname="NbdraidChecksumErrors"}', value: 1}]
+      - expr: *firing
+        eval_time: 9m
+        exp_samples: [*rot, {labels: '{alertname="NbdraidBlocksLost"}', value: 1}]
+
   - name: a restart is not an outage
     interval: 1m
     input_series:

@@ -125,18 +125,8 @@ async def assemble_found(
 
 
 def _identity(loaded: LoadedArray, *, read_only: bool) -> Identity:
-    newest = loaded.newest
-    policy = (
-        loaded.control.policy if loaded.bitmap or loaded.control.policy != "bitmap" else "resync"
-    )
-    return Identity(
-        name=newest.printable_name,
-        uuid=newest.array_uuid,
-        chunk_bytes=None if newest.level == 1 else newest.chunk_bytes or None,
-        member_bytes=newest.size_bytes or newest.data_size_bytes,
-        consistency=policy if newest.level > 0 else "none",
-        read_only=read_only,
-    )
+    policy, has_bitmap = loaded.control.policy, loaded.bitmap is not None
+    return Identity.of(loaded.newest, policy, has_bitmap=has_bitmap, read_only=read_only)
 
 
 async def _read_journal(loaded: LoadedArray) -> list[Change]:

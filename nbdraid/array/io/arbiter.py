@@ -66,6 +66,7 @@ class Arbiter:
 
     def __init__(self, table: MemberTable) -> None:
         self._table = table
+        self.lost_at: float | None = None  # when a block was last found beyond healing
         self._counted: dict[tuple[Member, int], None] = {}  # so that a block counts once
         self._logged_at: dict[tuple[Member, Verdict], float] = {}
 
@@ -210,6 +211,8 @@ class Arbiter:
         return rulings
 
     def _count(self, member: Member, offset: int, verdict: Verdict) -> None:
+        if verdict is Verdict.LOST:
+            self.lost_at = time.time()
         if (member, offset) in self._counted:
             return
         if len(self._counted) >= REMEMBERED_BLOCKS_MAX:

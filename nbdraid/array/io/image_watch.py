@@ -33,7 +33,7 @@ REMINDER_POLLS = 60
 RESCUED_SUFFIX = ".rescued"
 
 
-def _image_of(member: Member) -> Image | None:
+def image_of(member: Member) -> Image | None:
     disk = layers(member.disk)[-1]
     disk = disk.cached if isinstance(disk, DirectDisk) else disk
     return disk.image if isinstance(disk, FileDisk) and disk.fd >= 0 else None
@@ -105,7 +105,7 @@ class ImageWatch:
 
     def _live_images(self) -> dict[Member, Image]:
         members = self._table.all_members()
-        return {m: image for m in members if m.is_live and (image := _image_of(m))}
+        return {m: image for m in members if m.is_live and (image := image_of(m))}
 
     def _open_inotify(self) -> None:
         self._has_asked_for_inotify = True
@@ -169,7 +169,7 @@ class ImageWatch:
 
     def _advice(self) -> dict[str, str]:
         # One that was failed a moment earlier counts too: its failure may not be on record.
-        images = [i for m in self._table.slots if (i := _image_of(m)) and i.is_deleted]
+        images = [i for m in self._table.slots if (i := image_of(m)) and i.is_deleted]
         fates = ", ".join(f"{image.path} was {_fate(image)}" for image in images)
         effect = "the only copy is in the server's open files, and is lost when it stops"
         if self._engine.frozen_because:

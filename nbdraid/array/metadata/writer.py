@@ -195,6 +195,7 @@ class MetadataWriter(WriteHooks):
     def change_settings(self, *, policy: str, table_generation: int) -> None:
         """They take effect with the next update."""
         self.control = replace(self.control, policy=policy, table_generation=table_generation)
+        self._amend(journalled_from=self.control.journalled_from)
         self._table.changed()
 
     def defer_start(self, *, keep_journal: bool) -> None:

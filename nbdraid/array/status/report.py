@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 from math import inf
 from statistics import median_low
+from typing import Self
 from uuid import UUID
 
 from nbdraid import checksum, parity
 from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.transitions import State
+from nbdraid.array.status import integrity
 from nbdraid.array.status.coverage import RANGES_SHOWN_MAX, loss_to_bad_ranges
 from nbdraid.array.status.space import space_advice
 from nbdraid.layout import tolerance
+from nbdraid.ondisk.superblock import Superblock
 from nbdraid.ranges import RangeSet
 
 SLOW_FACTOR = 10
@@ -29,6 +32,19 @@ class Identity:
     member_bytes: int
     consistency: str
     read_only: bool
+
+    @classmethod
+    def of(cls, newest: Superblock, policy: str, *, has_bitmap: bool, read_only: bool) -> Self:
+        if policy == "bitmap" and not has_bitmap:
+            policy = "resync"
+        return cls(
+            name=newest.printable_name,
+            uuid=newest.array_uuid,
+            chunk_bytes=None if newest.level == 1 else newest.chunk_bytes or None,
+            member_bytes=newest.size_bytes or newest.data_size_bytes,
+            consistency=policy if newest.level > 0 else "none",
+            read_only=read_only,
+        )
 
 
 def at_risk_ranges(table: MemberTable) -> RangeSet:
@@ -145,12 +161,18 @@ def _advice(table: MemberTable, lost: RangeSet, read_only: bool) -> tuple[str | 
             effect,
             ("copy the data off" if read_only else "nbdraid scrub ARRAY --repair --wait"),
         )
-    return None, None, None
+    return integrity.missing_table_advice(table, read_only) or (None, None, None)
 
 
-def report(table: MemberTable, identity: Identity) -> dict[str, object]:
+def report(
+    table: MemberTable, identity: Identity, *, has_checksum_loss: bool = False
+) -> dict[str, object]:
     layout, lost = table.layout, loss_to_bad_ranges(table).ranges
     cause, consequence, action = _advice(table, lost, identity.read_only)
+    if has_checksum_loss and table.survives:
+        loss, consequence, restore = integrity.loss_advice()
+        cause = f"{cause}; {loss}" if cause else loss
+        action = action if table.lost_slots else restore  # redundancy comes first
     if (space := space_advice(table)) and table.survives:  # nothing else can be mended before it
         both = zip(space[:2], (cause, consequence), strict=True)
         cause, consequence = ("; ".join(filter(None, texts)) for texts in both)
@@ -176,6 +198,8 @@ def report(table: MemberTable, identity: Identity) -> dict[str, object]:
         "serving": True,
         "parity_backend": parity.BACKEND,
         "checksums": table.has_checksums,
+        "checksum_loss": has_checksum_loss,
+        "unverified_bytes": integrity.unverified_bytes(table),
         "checksum_backend": checksum.BACKEND,
         "tolerates": max(tolerance(layout, table.lost_slots), 0),
         "unsynced_bytes": table.unsynced.total() * layout.stripe_bytes,

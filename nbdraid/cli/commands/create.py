@@ -24,6 +24,7 @@ HELP = {
     "layout": "One of mdadm's layouts, such as left-symmetric or f2.",
     "spares": "Hot spares. With MEMBER..., the last N of them.",
     "consistency": "bitmap resyncs after a crash; journal also closes the write hole.",
+    "checksums": "Verify every read, and heal what is wrong. Default: on, except for RAID 0.",
     "preallocate": "Set all space aside now, so that the host cannot run out of it.",
     "name": "The name of the array and of its export.",
 }
@@ -49,6 +50,7 @@ class CreateOptions:
     name: str
     write_mostly: tuple[int, ...] = ()
     missing: tuple[int, ...] = ()
+    checksums: bool | None = None
 
     def request(
         self,
@@ -95,6 +97,7 @@ class CreateOptions:
             self.name,
             self.write_mostly,
             self.missing,
+            checksums=level != "0" if self.checksums is None else self.checksums,
         )
         if (last := max(self.write_mostly, default=0)) >= members + self.spares:
             raise _unusable(f"it has no slot {last}", "count the slots of --write-mostly from 0")
@@ -137,6 +140,10 @@ def create(
     consistency: Annotated[
         str, typer.Option(metavar="POLICY", help=HELP["consistency"])
     ] = "bitmap",
+    checksums: Annotated[
+        bool | None,
+        typer.Option("--checksums/--no-checksums", help=HELP["checksums"], show_default=False),
+    ] = None,
     preallocate: Annotated[bool, typer.Option("--preallocate", help=HELP["preallocate"])] = False,
     name: Annotated[str, typer.Option("--name", metavar="NAME", help=HELP["name"])] = "nbdraid",
     write_mostly: Annotated[
@@ -172,6 +179,7 @@ def create(
         name,
         slots,
         missing_slots(targets),
+        checksums,
     )
     folder, readings = folder_of(targets), Readings()
     request = create_options.request(
@@ -232,6 +240,8 @@ def _summary(created: "Created", request: "CreateRequest") -> list[str]:
     ]
     if spec.level not in ("1", "3"):
         lines.append(f"Its chunks are {format_size(spec.chunk_bytes)}.")
+    if spec.level != "0":
+        lines.append(f"Checksums are {'on' if created.has_checksums else 'off'}.")
     if request.size_bytes is None:
         lines.append(
             "The size is what the smallest member holds, in whole chunks, less a little on devices."

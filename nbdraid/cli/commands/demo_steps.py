@@ -35,16 +35,20 @@ class Demo:
         _step(2, f"Write {SIZE_MIB} MiB of random data over NBD, and read it back")
         await self._write(range(SIZE_MIB))
         await self._verify()
-        _step(3, "Fail a member")
+        _step(3, "Damage a block behind the array's back: its checksum gives it away")
+        self._command("inject", "array", "0", "corrupt")
+        await self._verify()
+        self._show_healing()
+        _step(4, "Fail a member")
         self._command("fail", "array", "1")
         self._show_status("degraded")
-        _step(4, "Write and read while degraded: parity stands in for the missing member")
+        _step(5, "Write and read while degraded: parity stands in for the missing member")
         await self._write(range(0, SIZE_MIB, 3))
         await self._verify()
-        _step(5, "Rebuild onto a new member")
+        _step(6, "Rebuild onto a new member")
         self._command("add", "array", "--wait")
         self._show_status("optimal")
-        _step(6, "Verify: scrub, then fail another member, so that reads depend on the new one")
+        _step(7, "Verify: scrub, then fail another member, so that reads depend on the new one")
         self._command("scrub", "array", "--wait")
         if live_status(f"{self._work}/array")["scrub"]["mismatches"]:
             raise _failure("the scrub found mismatches")
@@ -75,6 +79,13 @@ class Demo:
         say(*(f"   {line}" for line in output.splitlines()))
         if process.returncode:
             raise _failure(f"nbdraid {words[0]} failed")
+
+    def _show_healing(self) -> None:
+        """The scrub in a later step shows that the block was rewritten too."""
+        counts = [m["checksum_errors"] for m in live_status(f"{self._work}/array")["members"]]
+        if counts != [1, 0, 0, 0]:
+            raise _failure("the damaged block was not noticed")
+        say("   Slot 0 had 1 checksum error. The block was healed from the other members.")
 
     def _show_status(self, expected_state: str) -> None:
         status = live_status(f"{self._work}/array")

@@ -75,6 +75,7 @@ def _heading(array: Facts) -> list[str]:
         array["chunk"] and f"{format_size(array['chunk'])} chunks",
         array["size"] and format_size(array["size"]),
         f"metadata {array['version']}",
+        array["checksums"] and "checksums",
         "clean" if array["clean"] else "dirty",
     ]
     name = f" '{array['name']}'" if array["name"] else ""
@@ -89,6 +90,10 @@ def _members(array: Facts) -> list[str]:
             member["write_mostly"] and "write-mostly",
             member["lacking_bytes"] and f"its image lacks {format_size(member['lacking_bytes'])}",
             member["map"] and not member["lacking_bytes"] and "its map shows it all rescued",
+            array["checksums"]
+            and member["state"] == "active"
+            and not member["checksums"]
+            and "no checksum table",
             member["bad_bytes"] and f"{format_size(member['bad_bytes'])} listed as bad",
         ]
         slot = "-" if member["slot"] is None else str(member["slot"])

@@ -19,6 +19,8 @@ Status = dict[str, Any]
 # The command that applies an option to a served array. {} is the value that was asked for.
 # An option that is not here takes a new array.
 APPLIED_BY = {
+    "consistency": "run: nbdraid set ARRAY --consistency {}",
+    "checksums": "run: nbdraid set ARRAY --{}",
     "spares": "for each spare that is lacking, run: nbdraid add ARRAY [MEMBER]",
 }
 _SURPLUS_SPARES = "for each spare too many, run: nbdraid remove ARRAY MEMBER"
@@ -48,7 +50,7 @@ def differences(
                 f"set the space aside with: for image in {quoted(*_sparse_images(status))}; "
                 'do fallocate --length "$(stat --format=%s "$image")" "$image"; done'
             )
-        elif name in APPLIED_BY:
+        elif name in APPLIED_BY and (name == "spares" or actual["level"] not in ("0", "linear")):
             action = fill_in(APPLIED_BY[name].format(shlex.quote(asked[name])), [array])
             if name == "spares" and request.preallocate:
                 action += " --preallocate"
@@ -57,7 +59,10 @@ def differences(
         summary = (
             f"--{name} {asked[name]} is not applied: the array exists, with {name} {actual[name]}"
         )
-        if name == "preallocate":
+        if name == "checksums":
+            state = "with" if status["checksums"] else "without"
+            summary = f"--{asked[name]} is not applied: the array exists, {state} checksums"
+        elif name == "preallocate":
             summary = "--preallocate is not applied: the array exists, with sparse images"
         found.append(Difference(summary, action))
     return found
@@ -72,6 +77,7 @@ def _actual(status: Status) -> dict[str, str]:
         "layout": status["layout"] or "default",
         "spares": str(sum(member["state"] == "spare" for member in status["members"])),
         "consistency": status["consistency"],
+        "checksums": "checksums" if status["checksums"] else "no-checksums",
         "preallocate": str(not _sparse_images(status)),
         "name": status["name"],
     }
@@ -91,6 +97,7 @@ def _asked(request: "CreateRequest", status: Status) -> dict[str, str]:
         "layout": spec.build(spec.member_bytes(1)).name or "default",
         "spares": str(request.spares),
         "consistency": "none" if actual["level"] == "0" else spec.consistency,
+        "checksums": "checksums" if spec.checksums else "no-checksums",
         "preallocate": str(request.preallocate or actual["preallocate"]),
         "name": spec.name,
     }
@@ -133,4 +140,6 @@ def _new_array(asked: dict[str, str], actual: dict[str, str], given: Collection[
     words = [
         f"--{name}={value}" for name, value in values.items() if value not in unset.get(name, ())
     ]
+    if "checksums" in given and not (values["level"] == "0" and asked["checksums"] == "checksums"):
+        words.append(f"--{asked['checksums']}")
     return f"copy the data to a new array, made with: nbdraid create NEW_DIR {shlex.join(words)}"

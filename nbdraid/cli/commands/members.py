@@ -23,6 +23,7 @@ EXAMPLES = {
     "replace": examples("replace array 1 --wait", "replace array 1 /dev/sde"),
     "inject": examples(
         "inject array 1 read-error --offset 1M --length 4K",
+        "inject array 2 lost-write",
         "inject array 0 delay --ms 50",
         "inject array 0 clear",
     ),
@@ -62,6 +63,8 @@ class Fault(StrEnum):
     READ_ERROR = "read-error"
     WRITE_ERROR = "write-error"
     CORRUPT = "corrupt"
+    LOST_WRITE = "lost-write"
+    MISDIRECTED_WRITE = "misdirected-write"
     DELAY = "delay"
     HANG = "hang"
     DEAD = "dead"
@@ -142,7 +145,7 @@ def inject(
         str | None, typer.Option(metavar="N", help="For delay: milliseconds, or a time such as 2s.")
     ] = None,
 ) -> None:
-    """Make a member misbehave, to rehearse a failure. corrupt really changes its bytes."""
+    """Make a member misbehave, to rehearse a failure. Damage to its bytes is real."""
     readings = Readings()
     result = call(
         array,

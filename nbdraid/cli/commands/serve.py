@@ -92,6 +92,7 @@ def serve(
     layout: options.LayoutName = "",
     spares: options.Spares = 0,
     consistency: options.Consistency = "bitmap",
+    checksums: options.Checksums = None,
     preallocate: options.Preallocate = False,
     name: options.Name = "nbdraid",
 ) -> None:
@@ -102,7 +103,16 @@ def serve(
 
     targets = targets or _folder_from_environment()
     create_options = CreateOptions(
-        level, members, size, chunk, layout, spares, consistency, preallocate, name
+        level,
+        members,
+        size,
+        chunk,
+        layout,
+        spares,
+        consistency,
+        preallocate,
+        name,
+        checksums=checksums,
     )
     read_only = read_only or overlay is not None
     typed = [name for name in HELP if _source_of(context, name) is OptionSource.COMMANDLINE]

@@ -132,5 +132,9 @@ Chunk = Annotated[str, _option(NEW, "chunk", "SIZE", HELP["chunk"], "-c")]
 LayoutName = Annotated[str, _option(NEW, "layout", "NAME", HELP["layout"])]
 Spares = Annotated[int, _option(NEW, "spares", "N", HELP["spares"], "--spare-devices", "-x", min=0)]
 Consistency = Annotated[str, _option(NEW, "consistency", "POLICY", HELP["consistency"])]
+Checksums = Annotated[
+    bool | None,
+    _option(NEW, "checksums/--no-checksums", None, HELP["checksums"], show_default=False),
+]
 Preallocate = Annotated[bool, _option(NEW, "preallocate", None, HELP["preallocate"])]
 Name = Annotated[str, _option(NEW, "name", "NAME", HELP["name"])]

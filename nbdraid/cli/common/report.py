@@ -15,7 +15,7 @@ ITEMS_SHOWN_MAX = 20
 
 def status_lines(status: Facts, array: str) -> list[str]:
     lines = [f"{label:>11}: {text}" for label, text in _fields(status, array) if text]
-    lines += ["", *_members(status["members"])]
+    lines += ["", *_members(status["members"], status.get("checksums", False))]
     if status["left_out"]:
         lines += ["", "Left out:"]
         lines += [f"  {m['path']}: {m['state']}: {m['reason']}" for m in status["left_out"]]
@@ -116,6 +116,7 @@ def _fields(status: Facts, array: str) -> list[tuple[str, str | None]]:
         ("cause", status["cause"]),
         ("consequence", consequence),
         ("action", action),
+        ("checksums", _checksums(status)),
         ("task", status["task"] and task_line(status["task"])),
         ("rate limit", limit and f"{format_size(limit)}/s on each member"),
         ("scrub", status["scrub"] and scrub_line(status["scrub"])),
@@ -124,6 +125,17 @@ def _fields(status: Facts, array: str) -> list[tuple[str, str | None]]:
         ("parity", "slow path (pure Python)" if is_slow else None),
         *server_fields(status),
     ]
+
+
+def _checksums(status: Facts) -> str:
+    if not status.get("checksums"):
+        return "off"
+    facts = ["on"]
+    if unverified := status["unverified_bytes"]:
+        facts.append(f"{format_size(unverified)} of the members is not verified yet")
+    if status["checksum_backend"] == "python":
+        facts.append("slow path (pure Python)")
+    return "; ".join(facts)
 
 
 def _direct_io(status: Facts) -> str | None:
@@ -135,7 +147,7 @@ def _paths(status: Facts) -> list[str]:
     return [member["path"] for member in status["members"] if member["path"]]
 
 
-def _members(members: list[Facts]) -> list[str]:
+def _members(members: list[Facts], has_checksums: bool) -> list[str]:
     rows = [["SLOT", "STATE", "READS", "WRITES", "ERRORS", "MEMBER"]]
     for member in members:
         notes = [f"injected: {', '.join(member['faults'])}"] if member["faults"] else []
@@ -144,6 +156,10 @@ def _members(members: list[Facts]) -> list[str]:
         is_forced = member.get("forced") and member["state"] == "active"
         if member.get("slow"):
             notes.append("much slower than its peers")
+        if count := member.get("checksum_errors"):
+            notes.append(f"{count} checksum error{'s' * (count != 1)}")
+        if has_checksums and member["state"] == "active" and member["unverified_bytes"] is None:
+            notes.append("no checksum table")
         if bad_bytes := sum(span["length"] for span in member["bad_ranges"]):
             notes.append(f"{format_size(bad_bytes)} in bad ranges")
         rows.append(

@@ -20,18 +20,25 @@ from nbdraid.ranges import Range, RangeSet
 
 T = TypeVar("T")
 
-KINDS = ("read-error", "write-error", "corrupt", "delay", "hang", "dead", "clear")
+DAMAGING_KINDS = ("corrupt", "lost-write", "misdirected-write")
+_RANGED_KINDS = ("read-error", "write-error", *DAMAGING_KINDS)
+KINDS = (*_RANGED_KINDS, "delay", "hang", "dead", "clear")
 CORRUPT_BYTES_DEFAULT = 4096
 DELAY_MS_MAX = 86_400_000
-_RANGED_KINDS = KINDS[:3]
+_BLOCK_BYTES = 4096
 _CORRUPT_STEP_BYTES = 1 << 20
 
 
 class FaultyDisk(Filter):
     """A disk with injected faults. It is wrapped round a member only while it has some."""
 
-    def __init__(self, inner: Disk, data_offset_bytes: int = 0) -> None:
+    def __init__(
+        self, inner: Disk, data_offset_bytes: int = 0, data_bytes: int | None = None
+    ) -> None:
+        """Only writes to the `data_bytes` from `data_offset_bytes` on go astray by default."""
         super().__init__(inner)
+        self._data_bytes = data_bytes or inner.size_bytes - data_offset_bytes
+        self._lost, self._misdirected = RangeSet(), RangeSet()
         self.data_offset_bytes = data_offset_bytes
         self._unreadable = RangeSet()
         self._unwritable = RangeSet()
@@ -49,6 +56,8 @@ class FaultyDisk(Filter):
         in_force = {
             "read-error": self._unreadable,
             "write-error": self._unwritable,
+            "lost-write": self._lost,
+            "misdirected-write": self._misdirected,
             "delay": self._delay_ms,
             "hang": self._hung,
             "dead": self._dead,
@@ -70,6 +79,9 @@ class FaultyDisk(Filter):
             if length is None:
                 end = min(end, start + CORRUPT_BYTES_DEFAULT)
             await self._corrupt(start, end)
+        elif kind in ("lost-write", "misdirected-write"):
+            ranges = self._lost if kind == "lost-write" else self._misdirected
+            ranges.add(*self._range(offset, length or max(self._data_bytes - offset, 0)))
         elif kind == "delay":
             self._delay_ms = ms or 0
         elif kind == "hang":
@@ -78,6 +90,7 @@ class FaultyDisk(Filter):
             self._dead = True
         else:
             self._unreadable, self._unwritable = RangeSet(), RangeSet()
+            self._lost, self._misdirected = RangeSet(), RangeSet()
             self._delay_ms, self._hung, self._dead = 0, False, False
             self._cleared.set()
             self._cleared = asyncio.Event()
@@ -111,15 +124,19 @@ class FaultyDisk(Filter):
         if not self._affects_change(offset, length):
             return self.inner.write(offset, parts, fua=fua)
         data = b"".join(parts)
-        return self._hold_change(offset, length, lambda: self.inner.write(offset, [data], fua=fua))
+
+        def land(at: int, start: int, end: int) -> Awaitable[None]:
+            return self.inner.write(at, [data[start - offset : end - offset]], fua=fua)
+
+        return self._hold_change(offset, length, land)
 
     def zero(self, offset: int, length: int, *, allocate: bool = False) -> Awaitable[None]:
-        def start() -> Awaitable[None]:
-            return self.inner.zero(offset, length, allocate=allocate)
+        def land(at: int, start: int, end: int) -> Awaitable[None]:
+            return self.inner.zero(at, end - start, allocate=allocate)
 
         if self._affects_change(offset, length):
-            return self._hold_change(offset, length, start)
-        return start()
+            return self._hold_change(offset, length, land)
+        return land(offset, offset, offset + length)
 
     async def enlarge(self, size_bytes: int) -> None:
         enlarge = partial(super().enlarge, size_bytes)
@@ -160,8 +177,10 @@ class FaultyDisk(Filter):
         return self._affects_all() or self._unreadable.overlaps(offset, offset + length)
 
     def _affects_change(self, offset: int, length: int) -> bool:
-        end = offset + length
-        return self._affects_read(offset, length) or self._unwritable.overlaps(offset, end)
+        return self._affects_read(offset, length) or any(
+            ranges.overlaps(offset, offset + length)
+            for ranges in (self._unwritable, self._lost, self._misdirected)
+        )
 
     def _hold(self, start: Callable[[], Awaitable[T]], *, is_flush: bool = False) -> Awaitable[T]:
         """Start an operation once the faults let it, whether or not anyone still waits for it."""
@@ -183,15 +202,37 @@ class FaultyDisk(Filter):
         return self._held.track(run())
 
     def _hold_change(
-        self, offset: int, length: int, start: Callable[[], Awaitable[None]]
+        self, offset: int, length: int, land: Callable[[int, int, int], Awaitable[None]]
     ) -> Awaitable[None]:
+        """`land` is given a place, and the part of the change that is to be made there."""
+
         async def change() -> None:
             if self._unwritable.overlaps(offset, offset + length):
                 raise OSError(errno.EIO, "injected write error")
-            await start()
-            self._unreadable.remove(offset, offset + length)
+            for at, start, end in self._landings(offset, offset + length):
+                await land(at, start, end)
+                self._unreadable.remove(at, at + end - start)
 
         return self._hold(change)
+
+    def _landings(self, offset: int, end: int) -> list[tuple[int, int, int]]:
+        """A misdirected part lands half of the data further on, wrapping round at its end."""
+        aimed, astray = RangeSet([(offset, end)]), RangeSet(self._misdirected.within(offset, end))
+        for span in self._lost.within(offset, end):
+            aimed.remove(*span)
+            astray.remove(*span)
+        for span in astray:
+            aimed.remove(*span)
+        landings = [(start, start, beyond) for start, beyond in aimed]
+        first, size = self.data_offset_bytes, self._data_bytes
+        shift = max(size // 2 // _BLOCK_BYTES, 1) * _BLOCK_BYTES
+        for start, beyond in astray:
+            while start < beyond:
+                at = (start - first + shift) % size
+                count = min(beyond - start, size - at)
+                landings.append((first + at, start, start + count))
+                start += count
+        return landings or ([(offset, offset, end)] if offset == end else [])
 
     def _range(self, offset: int, length: int | None) -> Range:
         start = self.data_offset_bytes + offset

@@ -83,6 +83,7 @@ class Operations:
             ),
             "add": Method(self.add, newcomer),
             "replace": Method(self.replace, slot | newcomer),
+            "set": Method(self.set_settings, {"consistency": Param(str), "checksums": Param(bool)}),
             "scrub": Method(self.scrub, {"repair": Param(bool)}),
             "scrub_cancel": Method(self.scrub_cancel),
             "inject": Method(self.inject, slot | {"kind": Param(str, required=True)} | fault),
@@ -161,6 +162,15 @@ class Operations:
         return old | await self._bring_in(
             member, number, join, backup_dir, force=force, preallocate=preallocate
         )
+
+    async def set_settings(
+        self, consistency: str | None = None, checksums: bool | None = None
+    ) -> Result:
+        self._refuse_while_down()
+        array = self._array
+        await array.settings.change(consistency=consistency, has_checksums=checksums)
+        status = array.status()
+        return {key: status[key] for key in ("consistency", "checksums", "unverified_bytes")}
 
     async def scrub(self, repair: bool = False) -> Result:
         self._refuse_while_down()

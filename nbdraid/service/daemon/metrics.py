@@ -21,7 +21,7 @@ from nbdraid.service.text import printable
 Status = dict[str, Any]
 
 ARRAY_STATES = ("optimal", "degraded", "rebuilding", "failed")
-TASK_KINDS = ("rebuild", "replace", "resync", "scrub")
+TASK_KINDS = ("rebuild", "replace", "resync", "scrub", "checksum")
 _SNAPSHOT_SECONDS = 5
 
 
@@ -79,6 +79,11 @@ def _of_array(status: Status) -> Iterator[Metric]:
     yield _gauge("array_tolerates", "Further failures it is sure to survive.", status["tolerates"])
     yield _gauge("array_lost_bytes", "Bytes that give EIO because of bad sectors.", lost_bytes)
     yield _gauge("array_unsynced_bytes", "Bytes that await a resync.", status["unsynced_bytes"])
+    yield _gauge("array_checksums", "1 if reads are verified.", status["checksums"])
+    yield _gauge(
+        "array_unverified_bytes", "Member bytes that await a checksum.", status["unverified_bytes"]
+    )
+    yield _gauge("array_checksum_loss", "1 if a block cannot be healed.", status["checksum_loss"])
     yield _gauge("connections", "NBD clients that are connected.", status["connections"])
 
 
@@ -88,8 +93,10 @@ def _of_members(status: Status) -> Iterator[Metric]:
     waits = SummaryMetricFamily(f"{prefix}_wait_seconds", "I/O that had to wait.", labels=labels)
     latency = GaugeMetricFamily(f"{prefix}_latency_seconds", "A moving average.", labels=labels)
     counters = {
-        key: CounterMetricFamily(f"{prefix}_{key}", f"Its {key} since it joined.", labels=labels)
-        for key in ("reads", "writes", "errors")
+        key: CounterMetricFamily(
+            f"{prefix}_{key}", f"Its {key.replace('_', ' ')} since it joined.", labels=labels
+        )
+        for key in ("reads", "writes", "errors", "checksum_errors")
     }
     for member in status["members"]:
         slot = member["slot"]

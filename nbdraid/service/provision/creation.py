@@ -56,6 +56,7 @@ class Created:
     layout: Layout
     members: list[str]  # in slot order, and then the spares
     backup: str | None
+    has_checksums: bool
 
 
 async def create_on_members(
@@ -83,7 +84,14 @@ async def create_on_members(
         if request.preallocate:
             for disk in disks:
                 await _preallocate(disk)
-        return Created(layout, [disk.name for disk in disks], backup.path)
+        has_checksums = request.spec.fitted_to(disks, request.size_bytes).checksums
+        if request.spec.checksums and not has_checksums:
+            needed_bytes = request.spec.image_bytes(request.size_bytes or 1)
+            tell(
+                "This size leaves no room for checksums, so the array was created without them. "
+                f"With them, each member needs {needed_bytes:,} bytes."
+            )
+        return Created(layout, [disk.name for disk in disks], backup.path, has_checksums)
 
 
 async def create_in_folder(
@@ -115,7 +123,7 @@ async def create_in_folder(
             for name, path in zip(names, paths, strict=True):
                 os.rename(os.path.join(staging, name), path)
             sync_folder(folder)
-    return Created(layout, paths, backup.path)
+    return Created(layout, paths, backup.path, request.spec.checksums)
 
 
 async def _make_images(paths: list[str], request: CreateRequest) -> Layout:

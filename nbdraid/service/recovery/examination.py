@@ -118,6 +118,7 @@ async def _array(array: FoundArray, groups: list[FoundArray], found: list[OpenIm
     facts = _geometry(array) | {
         "size": trial.found.layout.size_bytes if trial.found else None,
         "contents": trial.contents,
+        "checksums": trial.loaded.table.has_checksums if trial.loaded else None,
         "members": members,
         "missing_slots": [slot for slot in range(array.newest.raid_disks) if slot not in held],
         "stated_command": _manual_command(array, members),
@@ -220,6 +221,7 @@ def _member(
         "data_size": used_bytes(sb),
         "map": source.map_path,
         "lacking_bytes": volume.gaps().total(),
+        "checksums": bool(member and member.checksums),
         "bad_bytes": member.bad.total() if member else 0,
     }
 
