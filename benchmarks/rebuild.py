@@ -15,6 +15,7 @@ from pathlib import Path
 
 from benchmarks.servers import nbdraid, serve_array
 from benchmarks.workloads import fio
+from nbdraid.array.metadata.create import headroom_bytes
 
 DATA_BYTES = 1366 * 768 << 10  # 1 GiB, in whole requests
 STEP_BYTES = 1 << 20
@@ -39,7 +40,7 @@ def plain_seconds(server):
     os.sync()
     with ExitStack() as stack:
         sources = [stack.enter_context(open(path, "rb")).fileno() for path in paths]
-        start = os.fstat(sources[0]).st_size - DATA_BYTES // 3
+        start = headroom_bytes(DATA_BYTES // 3)
         began = time.monotonic()
         sink = stack.enter_context(target.open("wb")).fileno()
         for offset in range(0, DATA_BYTES // 3, STEP_BYTES):

@@ -19,7 +19,8 @@ def python(code):
 
 def test_the_demo_runs_and_leaves_nothing(short_tmp):
     result = run("demo", env={"TMPDIR": short_tmp, "NBDRAID_READ_ONLY": 1})
-    assert result.stdout.count("every byte matches") == 3
+    assert result.stdout.count("every byte matches") == 4
+    assert "The block was healed" in result.stdout
     assert "state: degraded" in result.stdout and "state: optimal" in result.stdout
     assert not list(short_tmp.iterdir())
 

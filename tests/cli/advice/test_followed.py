@@ -268,6 +268,7 @@ def test_the_levels_that_create_offers_can_be_created(terminal):
         ("--chunk 4K", "chunk", 4096),
         ("--layout right-symmetric", "layout", "right-symmetric"),
         ("--consistency journal", "consistency", "journal"),
+        ("--checksums", "checksums", True),
         ("--name 'my data'", "name", "my data"),
     ],
 )

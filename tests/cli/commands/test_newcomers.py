@@ -77,7 +77,8 @@ def test_create_leaves_slack_on_devices(short_tmp):
             with open(image, "wb") as file:
                 file.truncate(256 * MIB)
         devices = [stack.enter_context(loop_device(image)) for image in images]
-        assert f"({(256 - 32 - 1) * MIB:,} bytes)" in run("create", "-l1", *devices).stdout
+        size_bytes = (256 - 32 - 1) * MIB - (256 << 10)  # the last is for the checksums
+        assert f"({size_bytes:,} bytes)" in run("create", "-l1", *devices).stdout
 
 
 async def test_copies_of_a_served_array_are_in_doubt_and_shown_as_forced(short_tmp):
