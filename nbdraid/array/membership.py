@@ -161,10 +161,12 @@ class Membership:
         force: bool = False,
         write_mostly: bool | None = None,
         before_overwriting: Overwriting | None = None,
+        former_slot: int | None = None,
     ) -> Member:
         """Fill a vacant slot, by the bitmap if the disk was a member; or keep it as a spare.
 
-        Without `write_mostly`, a former member keeps its flag.
+        Without `write_mostly`, a former member keeps its flag. `former_slot` is filled first, since
+        the members of the other vacancies may be on their way back.
         """
         async with self._joining:
             if donor := await self._add_donor(disk):
@@ -177,6 +179,8 @@ class Membership:
             member = await self._rejoin(disk, write_mostly) or await self._add_spare(
                 disk, None, force, write_mostly, before_overwriting
             )
+            if former_slot is not None and self._may_promote(member, former_slot):
+                self._promote(member, former_slot)
             self.activate_spares()
             await self._put_on_record()
             return member
@@ -314,6 +318,13 @@ class Membership:
 
     def _vacant_slots(self) -> list[int]:
         return [slot for slot, member in enumerate(self._table.slots) if not member.is_live]
+
+    def _may_promote(self, member: Member, slot: int) -> bool:
+        table = self._table
+        is_free = slot in self._vacant_slots() and slot not in table.donors
+        return (
+            is_free and member in self.spares() and table.survives and not table.is_dirty_degraded
+        )
 
     def _promote(self, spare: Member, slot: int) -> None:
         self._table.start_rebuild(spare, slot)

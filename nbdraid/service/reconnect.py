@@ -3,11 +3,12 @@
 Invariant: a disk is taken only if it is an awaited member or a spare of this array, and only after
 every write on its old connection has ended. A member is awaited from the loss of its connection
 until its slot is whole again, or has been emptied by the operator or by another kind of failure.
+One whose slot was filled meanwhile is still taken for a vacancy that nobody else will fill.
 """
 
 import asyncio
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import structlog
 
@@ -49,6 +50,8 @@ class _RetryState:
     joined_at: float | None = None
     attempts: int = 0
     problem: str | None = None
+    numbers: set[int] = field(default_factory=set)  # the device numbers that it was awaited under
+    may_be_wiped: bool = False  # its joining was cut short, perhaps before it had a superblock
     task: asyncio.Task[None] | None = None
 
     @property
@@ -89,7 +92,7 @@ class Reconnector:
         members = [member for member in self._table.all_members() if member.disk.name]
         self._away |= {member.disk.name for member in members if member.was_cut_off}
         kept = (m for m in members if m.state is not State.FAILED or m.disk.name in self._away)
-        return list(dict.fromkeys(member.disk.name for member in kept))
+        return list(dict.fromkeys([*(member.disk.name for member in kept), *sorted(self._away)]))
 
     def brought_back(self, name: str) -> Member | None:
         """The member of this name, if it is in service because it was retried."""
@@ -153,7 +156,9 @@ class Reconnector:
         retry = self._retries.setdefault(member.disk.name, _RetryState())
         if retry.joined_at is not None:
             retry.flaps = retry.flaps + 1 if now() - retry.joined_at < STEADY_SECONDS else 0
-        retry.slot, retry.attempts, retry.problem = member.slot, 0, None
+        retry.attempts, retry.problem = 0, None
+        retry.slot = retry.slot if member.slot is None else member.slot
+        retry.numbers = {number for _, number in self._awaited_entry(member)}
         if retry.task:  # it may have failed again while it was joining
             retry.task.cancel()
         if not self._is_stopping:
@@ -200,9 +205,10 @@ class Reconnector:
             await self._identify(disk, retry)
             (disk,) = await self.owner.check_unowned([disk])
             await self._identify(disk, retry)  # again: that check can take a whole lease
-            retry.joined_at = now()
+            retry.joined_at, retry.may_be_wiped = now(), True
             async with asyncio.timeout(timeout_seconds * TIMEOUTS_TO_JOIN):
-                await array.members.add(disk)
+                joined = await array.members.add(disk, former_slot=retry.slot)
+            retry.may_be_wiped = not (joined.is_live and array.table.survives)
         finally:
             if not any(member.disk is disk for member in array.table.all_members()):
                 array.members.discard(opened)
@@ -210,6 +216,8 @@ class Reconnector:
     async def _identify(self, disk: Disk, retry: _RetryState) -> None:
         finding = await in_time(probe(disk), self._timeout_seconds)
         sb = finding.superblock
+        if finding.is_wiped and retry.may_be_wiped:
+            return
         if sb is None or sb.array_uuid != self._array.identity.uuid:
             # Keep retrying: a node can come up before its storage does.
             cause = finding.read_error or "what it holds now is not a member of this array"
@@ -217,7 +225,16 @@ class Reconnector:
         if sb.role == ROLE_SPARE:
             return
         is_awaited = (sb.role, sb.dev_number) in self.owner.claim.record.awaited
-        if not is_awaited or self._table.slots[sb.role].is_live:
+        is_vacant = sb.role < len(self._table.slots) and not self._table.slots[sb.role].is_live
+        if is_awaited and is_vacant:
+            retry.slot = sb.role
+        elif not is_vacant and (is_awaited or sb.dev_number in retry.numbers) and self._unawaited():
+            retry.slot = min(self._unawaited())
+        else:
             cause = "its slot has been filled, or it was taken out for another reason"
             raise _GiveUp(f"{cause}; to use it, run: nbdraid add ARRAY {quoted(disk.name)}")
-        retry.slot = sb.role
+
+    def _unawaited(self) -> set[int]:
+        """The vacant slots that no member is being retried for."""
+        vacant = {slot for slot, member in enumerate(self._table.slots) if not member.is_live}
+        return vacant - {retry.slot for retry in self._retries.values() if retry.is_waiting}

@@ -45,7 +45,7 @@ class Outages:
         self.outage_seconds = self.random.choice((2, 300, 300))
         self.nodes, self.story = {}, []
         self._claimed, self._timers = set(), []
-        self._is_stormy = self._is_replaying = False
+        self._is_stormy = self._is_replaying = self._had_unlogged_debt = False
 
     def run(self):
         settings = {
@@ -78,14 +78,11 @@ class Outages:
         await self._start_task()
         self._is_stormy = True
         clients = [asyncio.create_task(self._client()) for _ in range(random.randint(1, 3))]
-        for _ in range(random.randint(1, 4)):
-            await asyncio.sleep(random.random() * random.choice((0.02, 1, 3)))
-            self._strike()
-        await asyncio.sleep(random.random() * 8)
+        await self._storm()
         self._end_faults()
         await asyncio.gather(*clients)
-        await self._require_optimal()
-        await self._require_whole()
+        if await self._require_optimal():
+            await self._require_whole()
 
     # The server, and what it is asked to do before the faults begin.
 
@@ -120,7 +117,16 @@ class Outages:
         self.supervisor, _ = supervise(array, self.owner, OPTIONS, self._open, self.outage_seconds)
         self.supervisor.on_lost_writes.append(self._note_lost_writes)
         self.supervisor.on_assembly.append(lambda array: self._note("assembled again"))
+        self.supervisor.on_assembly.append(self._watch_debts)
+        self._watch_debts(array)
         self.export = self.supervisor.export
+
+    def _watch_debts(self, array):
+        def review():
+            is_unlogged = self.spec.consistency == "bitmap" or bool(array.table.unsynced)
+            self._had_unlogged_debt |= array.table.owes and is_unlogged
+
+        array.table.refreshed.append(review)
 
     async def _start_task(self):
         array, task = self.supervisor.array, self.random.choice((None, "rebuild", "replace"))
@@ -163,6 +169,13 @@ class Outages:
         }
         return next((name for name, is_on in phases.items() if is_on), "service")
 
+    async def _storm(self):
+        random = self.random
+        for _ in range(random.randint(1, 4)):
+            await asyncio.sleep(random.random() * random.choice((0.02, 1, 3)))
+            self._strike()
+        await asyncio.sleep(random.random() * 8)
+
     def _strike(self):
         """Some nodes or all, together or one after another. Each recovers in its own time."""
         random, nodes = self.random, list(self.nodes.values())
@@ -172,20 +185,19 @@ class Outages:
         shortage = Shortage(start, random.choice((0.3, 1)), random.random() < 0.3, False)
         self.tally[f"{fault} during {self._phase()}"] += 1
         for node in random.sample(nodes, random.choice((1, 1, 2, len(nodes)))):
-            begin, end = {
-                "stall": (node.sleep, node.wake),
-                "restart": (lambda node=node: node.go_down(loses_cache=True), node.come_up),
-                "cut": (lambda node=node: node.go_down(loses_cache=False), node.come_up),
-                "fill": (
-                    lambda node=node: node.set_shortage(shortage),
-                    lambda node=node: node.set_shortage(None),
-                ),
-            }[fault]
             delay = random.random() * spread
-            until = delay + seconds + random.random() * spread
-            self._note(fault, f"of {node.name} from +{delay:.3f} to +{until:.3f}")
-            loop = asyncio.get_running_loop()
-            self._timers += [loop.call_later(delay, begin), loop.call_later(until, end)]
+            self._afflict(node, fault, delay, delay + seconds + random.random() * spread, shortage)
+
+    def _afflict(self, node, fault, delay, until, shortage):
+        begin, end = {
+            "stall": (node.sleep, node.wake),
+            "restart": (lambda: node.go_down(loses_cache=True), node.come_up),
+            "cut": (lambda: node.go_down(loses_cache=False), node.come_up),
+            "fill": (lambda: node.set_shortage(shortage), lambda: node.set_shortage(None)),
+        }[fault]
+        self._note(fault, f"of {node.name} from +{delay:.3f} to +{until:.3f}")
+        loop = asyncio.get_running_loop()
+        self._timers += [loop.call_later(delay, begin), loop.call_later(until, end)]
 
     def _end_faults(self):
         self._is_stormy = False
@@ -254,9 +266,14 @@ class Outages:
     async def _require_optimal(self):
         for _ in range(HEALING_SECONDS_MAX):
             status = self.supervisor.status()
-            if status["state"] == "optimal" and not status["task"] and not status["cause"]:
-                return
+            is_busy = status["task"] or self.supervisor.array.table.waits_for_room
+            if status["state"] == "optimal" and not is_busy:
+                return True
             await asyncio.sleep(1)
+        if "fill" in self.faults and "dirty and degraded" in status["cause"]:
+            # The one state that docs/guarantees.md leaves to the operator: an owed write, unlogged.
+            require(self._had_unlogged_debt, f"a write hole with no owed write: {status['cause']}")
+            return self._note("write hole")
         facts = {name: status[name] for name in ("state", "cause", "task", "left_out")}
         require(False, f"the array needs an operator: {facts}")
 
@@ -268,6 +285,8 @@ class Outages:
         array.scrub()
         await array.scheduler.idle()
         require(not array.scheduler.last_scrub.mismatches, array.scheduler.last_scrub)
+        await self.export.write(0, b"".join(sectors))
+        require(not self.supervisor.status()["cause"], self.supervisor.status()["cause"])
         await self.export.flush()
         for node in self.nodes.values():
             node.go_down(loses_cache=True)
@@ -276,6 +295,28 @@ class Outages:
         await array.abort()
         after = await assemble(disks, replace(OPTIONS, read_only=True))
         require(await read_sectors(after, 0, count) == sectors, "the last flush did not hold")
+
+
+class Scripted(Outages):
+    """One given fault on chosen nodes: each of `spans` says when it begins and ends."""
+
+    def __init__(self, seed, fault, spans, *, is_remote):
+        super().__init__(seed)
+        self.faults, self._spans = [fault], spans
+        self.is_remote, self.outage_seconds = is_remote, 300
+
+    async def _start_task(self):
+        await self.supervisor.array.scheduler.idle()
+
+    def _strike(self):
+        spans, self._spans = self._spans, []
+        for node, (begin, end) in zip(self.nodes.values(), spans, strict=False):
+            self._afflict(node, self.faults[0], begin, end, None)
+
+    async def _storm(self):
+        seconds = max(end for _, end in self._spans)
+        self._strike()
+        await asyncio.sleep(seconds + 1)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import structlog
 from nbdraid.array.array import Array
 from nbdraid.array.assembly.lineage import TakenError
 from nbdraid.array.outage.gate import Gate
-from nbdraid.array.state.member import Member
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.transitions import State
 from nbdraid.errors import OperatorError
 from nbdraid.layout import survives
@@ -96,19 +96,19 @@ class Supervisor:
             return
         table = array.table
         if not table.survives and self._may_resume():
-            self._suspend(_described([m for m in table.slots if not m.is_live]))
+            self._suspend(_described(table, sorted(table.lost_slots)))
             self.export.shut()
             self._resuming = asyncio.create_task(self._resume(array))
         elif table.survives and table.awaited:
-            self._suspend(_described(table.awaited))
+            self._suspend(_described(table, [m.slot for m in table.awaited if m.slot is not None]))
         elif self.is_suspended:
             self._end_suspension(array)
 
     def _may_resume(self) -> bool:
         """Whether the members that were cut off, and are not yet out of date, would be enough."""
         table = self.array.table
-        for_good = {slot for slot in table.lost_slots if not table.slots[slot].was_cut_off}
-        is_enough = survives(table.layout, table.lost_on_record | for_good)
+        cut_off = {slot for slot, member in table.last_whole.items() if member.was_cut_off}
+        is_enough = survives(table.layout, table.lost_on_record | (table.lost_slots - cut_off))
         is_wanted = not self._is_stopping and not self.array.engine.frozen_because
         return is_enough and is_wanted and self._reassemble is not None
 
@@ -176,5 +176,10 @@ class Supervisor:
             self._problem = problem
 
 
-def _described(members: list[Member]) -> str:
-    return "; ".join(f"slot {m.slot}: {m.reason or 'it does not answer'}" for m in members)
+def _described(table: MemberTable, slots: list[int]) -> str:
+    members = {slot: table.last_whole.get(slot, table.slots[slot]) for slot in slots}
+    return "; ".join(
+        f"slot {slot}: {member.reason or 'it does not answer'}"
+        for slot, member in members.items()
+        if not member.is_live or member in table.awaited
+    )

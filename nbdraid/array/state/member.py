@@ -242,6 +242,10 @@ class Member:
     def finish_rebuild(self) -> None:
         self.state, self.catching_up = after(self.state, Event.FINISH_REBUILD), False
 
+    def stand_down(self) -> None:
+        assert not self.rebuilt_stripes
+        self.state = after(self.state, Event.STAND_DOWN)
+
     def supersede(self) -> None:
         """Another member holds all that it held, so nobody need wait for it any more."""
         self.state, self.reason = after(self.state, Event.SUPERSEDE), "it was replaced"

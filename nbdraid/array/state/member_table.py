@@ -43,6 +43,7 @@ class MemberTable:
         self.slots = [vacancy(slot) for slot in range(layout.members)]
         self.replacements: dict[int, Member] = {}  # being filled while the slot still serves
         self.others: list[Member] = []  # spares, and members that have lost their slot
+        self.last_whole: dict[int, Member] = {}  # by slot, the last member that held all of it
 
         # Stripes whose redundancy may not match their data: never computed, or torn by a crash.
         self.unsynced = RangeSet()
@@ -255,6 +256,7 @@ class MemberTable:
         self.lost_slots = frozenset(
             slot for slot, member in enumerate(self.slots) if member.state is not State.ACTIVE
         )
+        self.last_whole |= {s: m for s, m in enumerate(self.slots) if s not in self.lost_slots}
         self.survives = survives(self.layout, self.lost_slots)
         self.has_bad = any(member.bad for member in self.data_members())
         self.owes = any(member.owed for member in self.data_members())
@@ -298,9 +300,14 @@ class MemberTable:
     def _on_failure(self, member: Member) -> None:
         log.error("member failed", slot=member.slot, member=member.disk.name, cause=member.reason)
         if member.slot is not None and (replacement := self.replacements.pop(member.slot, None)):
-            if replacement is not member:
+            if replacement is member:
+                self._set_aside(member)
+            elif self.unsynced and not replacement.rebuilt_stripes:
+                replacement.stand_down()  # the resync may need the old member back in its slot
+                self._set_aside(replacement)
+            else:
                 self.slots[member.slot] = replacement
-            self._set_aside(member)
+                self._set_aside(member)
         self.changed()
 
     def failed_cells(self, job: Job) -> frozenset[int]:

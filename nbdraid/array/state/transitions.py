@@ -23,6 +23,7 @@ class Event(StrEnum):
 
     START_REBUILD = "start rebuild"
     FINISH_REBUILD = "finish rebuild"
+    STAND_DOWN = "stand down"  # a replacement that holds nothing yet, and cannot be filled
     SUPERSEDE = "supersede"
     FAIL = "fail"
 
@@ -33,6 +34,7 @@ LIVE = frozenset({State.ACTIVE, State.REBUILDING, State.SPARE})
 TRANSITIONS = {
     (State.SPARE, Event.START_REBUILD): State.REBUILDING,
     (State.REBUILDING, Event.FINISH_REBUILD): State.ACTIVE,
+    (State.REBUILDING, Event.STAND_DOWN): State.SPARE,
     (State.ACTIVE, Event.SUPERSEDE): State.STALE,
     (State.ACTIVE, Event.FAIL): State.FAILED,
     (State.REBUILDING, Event.FAIL): State.FAILED,
