@@ -43,12 +43,19 @@ def _recipe(code: Code, cell: int, cells: frozenset[int]) -> Recipe | None:
     return recipes[0] if recipes else None
 
 
+def discredited(code: Code, cell: int) -> frozenset[int]:
+    """A lost data cell takes the parity with it, or the planner would use that in its place."""
+    units = len(code[0])
+    is_data = units > 1 and cell < units
+    return frozenset({cell, *range(units, len(code))} if is_data else {cell})
+
+
 def judge(
     code: Code,
     cell: int,
     value: V,
     matches: Mapping[int, Match],
-    fits_entry: Callable[[V], bool],
+    fits_entry: Callable[[int, V], bool],
     compute: Callable[[Recipe], V],
 ) -> tuple[Verdict, V]:
     """The verdict on `cell`, which was read as `value`, and the value to use for it."""
@@ -56,9 +63,14 @@ def judge(
     def among(*kinds: Match) -> frozenset[int]:
         return frozenset(c for c, match in matches.items() if match in kinds and c != cell)
 
-    def reconstruct(cells: frozenset[int]) -> V | None:
-        recipe = _recipe(code, cell, cells)
+    def reconstruct(cells: frozenset[int], target: int = cell) -> V | None:
+        recipe = _recipe(code, target, cells)
         return None if recipe is None else compute(recipe)
+
+    def is_accused(witness: int) -> bool:
+        """The same reasoning, from this cell, would replace the witness instead."""
+        other = reconstruct(frozenset(matches) - {witness}, witness)
+        return other is not None and fits_entry(witness, other)
 
     own, verified = matches[cell], among(Match.YES)
     if (sure := reconstruct(verified)) is not None:
@@ -66,7 +78,7 @@ def judge(
             return Verdict.ENTRY_WRONG, value
         # A third answer may come from stale parity, so for a data cell it needs a second witness.
         is_data = len(code[0]) > 1 and cell < len(code[0])
-        if own is not Match.NO or not is_data or fits_entry(sure):
+        if own is not Match.NO or not is_data or fits_entry(cell, sure):
             return Verdict.DATA_WRONG, sure
         if all(reconstruct(verified - {other}) == sure for other in verified):
             return Verdict.DATA_WRONG, sure
@@ -79,7 +91,9 @@ def judge(
         return Verdict.ENTRY_WRONG, value
     if own is Match.UNKNOWN:
         return Verdict.UNVERIFIED, value
-    for candidate in (likely, reconstruct(among(*Match))):
-        if candidate is not None and fits_entry(candidate):
+    accused = [other for other in among(Match.NO, Match.BLANK) if is_accused(other)]
+    for kinds in ((Match.YES, Match.UNKNOWN), (Match.YES, Match.UNKNOWN, Match.BLANK), Match):
+        candidate = reconstruct(among(*kinds).difference(accused))
+        if candidate is not None and fits_entry(cell, candidate):
             return Verdict.DATA_WRONG, candidate
     return Verdict.LOST, value

@@ -133,7 +133,11 @@ async def _read_journal(loaded: LoadedArray) -> list[Change]:
     if not loaded.needs_replay:
         return []
     members = {loaded.stored[m].superblock.dev_number: m for m in loaded.table.data_members()}
-    return await changes_to_replay(members, loaded.control.epoch)
+    changes = await changes_to_replay(members, loaded.control.epoch)
+    for member, offset, length, _ in changes:
+        if member.checksums:  # its table was last written before these were logged
+            member.checksums.table.doubt(offset, length)
+    return changes
 
 
 def _refuse_unsafe(loaded: LoadedArray, options: Options) -> None:

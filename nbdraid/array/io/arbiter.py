@@ -20,7 +20,7 @@ from nbdraid.errors import DefectError
 from nbdraid.ondisk.checksums import block_bytes_for
 from nbdraid.parity import combine
 from nbdraid.plan.sources import Recipe
-from nbdraid.plan.verdict import Match, Verdict, judge
+from nbdraid.plan.verdict import Match, Verdict, discredited, judge
 from nbdraid.ranges import RangeSet
 
 log = structlog.get_logger()
@@ -53,8 +53,8 @@ def _compute(blocks: dict[int, memoryview], recipe: Recipe) -> memoryview:
     return result
 
 
-def _fits(entry: int | None, block: Buffer) -> bool:
-    return crc32c(block) == entry
+def _fits(entries: dict[int, int | None], cell: int, block: Buffer) -> bool:
+    return crc32c(block) == entries[cell]
 
 
 def _match(entry: int | None) -> Match:
@@ -91,7 +91,8 @@ class Arbiter:
                     if ruling.verdict in (Verdict.DATA_WRONG, Verdict.LOST)
                 }
                 if (right := self._right_bytes(hearing, cell)) is None:
-                    return self._discredited(job, cell)
+                    code = self._table.layout.placements[job.placement].code
+                    return discredited(code, cell) - self._table.failed_cells(job) | {cell}
                 top = hearing.job.start
                 low, high = max(top, job.start), min(hearing.job.end, job.end)
                 data[low - job.start : high - job.start] = right[low - top : high - top]
@@ -152,14 +153,6 @@ class Arbiter:
                 right[at : at + len(ruling.value)] = ruling.value
         return right
 
-    def _discredited(self, job: Job, cell: int) -> frozenset[int]:
-        """A lost data cell takes the parity with it, or the planner would use that in its place."""
-        layout = self._table.layout
-        if layout.data_units == 1 or cell >= layout.data_units:
-            return frozenset({cell})
-        parity = range(layout.data_units, len(layout.placements[job.placement].code))
-        return frozenset({cell, *parity}) - self._table.failed_cells(job)
-
     async def _read(
         self, job: Job, also: int | None, uncached: bool
     ) -> tuple[dict[int, memoryview], bool]:
@@ -199,8 +192,8 @@ class Arbiter:
         for row, differing in sorted(entries.items()):
             blocks = {cell: data[row - job.start :][:size] for cell, data in cells.items()}
             matches = {c: _match(differing[c]) if c in differing else Match.YES for c in cells}
+            fits, compute = partial(_fits, differing), partial(_compute, blocks)
             for cell, entry in differing.items():
-                fits, compute = partial(_fits, entry), partial(_compute, blocks)
                 verdict, value = judge(code, cell, blocks[cell], matches, fits, compute)
                 rulings.append(Ruling(cell, row, verdict, value))
                 member, origin = places[cell]

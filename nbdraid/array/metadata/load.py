@@ -143,7 +143,7 @@ async def load(
             await _find_donors(table, stored, newest, has_record=is_ours and not ages_differ)
     has_tables = attach_tables(table, stored, table_generation)
     control = replace(control, table_generation=table_generation if has_tables else 0)
-    if has_tables and (ages_differ or is_dirty):
+    if has_tables and (ages_differ or (is_dirty and not since)):  # otherwise the log says where
         checksums.doubt_marked(table.data_members(), layout, bitmap)
     return LoadedArray(
         table, newest, stored, control, bitmap, is_dirty and is_ours and not is_forced

@@ -299,7 +299,7 @@ class MetadataWriter(WriteHooks):
             if self._table.owes:
                 self._journal.seal()
                 return
-            await flush_all(self._table.data_members())
+            await self._flush_with_tables()
             if not self._table.is_on_record:
                 raise Retry
             await self._start_epoch(self.control.journalled_from)

@@ -2,8 +2,9 @@
 
 Offsets count from the member's data start, and cover whole blocks.
 
-Invariant: an entry on the disk is right unless its region is marked in the bitmap, or the member's
-control record lists it as unverified. `write_back` gives that list, and comes before any unmarking.
+Invariant: an entry on the disk is right unless the member's control record lists it as unverified,
+or its region is marked in the bitmap; and while all writes are journalled, its block is then in the
+log. `write_back` gives that list, and comes before any unmarking and any new epoch.
 """
 
 import asyncio
@@ -52,6 +53,7 @@ class ChecksumTable:
         self.unverified = RangeSet(state.unverified)
         self.is_building = state.is_building  # nor does a match there say anything for it
         self.lacks_room = False  # the last write-back left pages unwritten
+        self.setbacks = 0  # times that new entries had to be given up, for lack of room
         self._raw, self._state = raw, state
         self._read_only = False
         self._key = stored.table_key(device_uuid, state.generation)
@@ -99,6 +101,7 @@ class ChecksumTable:
         self.unverified.add(*self.whole_blocks(offset, length))
 
     def note_learned(self, start: int, end: int) -> None:
+        """Every entry in the range has been set, with no setback since the first."""
         self.unverified.remove(start, end)
         self.is_building &= bool(self.unverified)
 
@@ -162,7 +165,7 @@ class ChecksumTable:
         async with self._storing:
             self._drop([number for number in self.pages if number in numbers])
             if await self._raw.zero(self._page_offset(first), len(numbers) * PAGE_BYTES):
-                self.unverified.add(first * span, beyond * span)
+                self._give_up(first * span, beyond * span)
         # A probe reads without a lock, and may have fetched a page as it was before.
         if loads := [task for number, task in self._loading.items() if number in numbers]:
             await asyncio.wait(loads)
@@ -239,11 +242,15 @@ class ChecksumTable:
             changed = set() if self._read_only else self.dirty.intersection(oldest)
             unwritten = await self._store(changed)
             for number in unwritten:
-                self.unverified.add(*self._span(number))
+                self._give_up(*self._span(number))
             kept = set() if self._read_only else self.dirty.intersection(oldest) - unwritten
             for number in kept:  # changed again meanwhile, so it is in use
                 self.pages[number] = self.pages.pop(number)
             self._drop([number for number in oldest if number not in kept])
+
+    def _give_up(self, start: int, end: int) -> None:
+        self.unverified.add(start, end)
+        self.setbacks += 1
 
     def _drop(self, numbers: list[int]) -> None:
         self.dirty.difference_update(numbers)

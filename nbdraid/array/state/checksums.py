@@ -202,4 +202,5 @@ class Checksums:
 
         self._tasks.add(task := asyncio.create_task(guarded()))
         task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(lambda _: work.close())  # it may be cancelled before it starts
         return task

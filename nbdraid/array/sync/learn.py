@@ -90,6 +90,7 @@ class Learn(SyncTask):
         """Returns how far it got, and the jobs that met damage."""
         engine, changes = self.engine, self.engine.table.changes
         tables = unverified_tables(engine.table)
+        setbacks = [table.setbacks for table in tables.values()]
         used, end = await self.used_locked(start, end)
         holes, damaged = RangeSet([(start, end)]), []
         jobs = [whole_stripe(self.layout, s) for low, high in used for s in range(low, high)]
@@ -108,6 +109,8 @@ class Learn(SyncTask):
                         await table.record_zeroes(first, beyond - first)
         if engine.table.changes != changes or engine.table.owes:  # cells may have been left out
             raise Retry
+        if setbacks != [table.setbacks for table in tables.values()]:
+            raise OSError(errno.ENOSPC, "a member has no room")
         spans = member_spans(self.layout, start, end)
         for slot, table in tables.items():
             for span in spans[slot]:

@@ -118,9 +118,13 @@ class Rebuild(SyncTask):
                 # The log is being kept, and a replay may finish a group that this copy would lack.
                 raise no_room()
             if not is_skipping:
+                setbacks = {
+                    m.checksums.table: m.checksums.table.setbacks for m in targets if m.checksums
+                }
                 end = await self._fill(targets, start, end)
                 for sums, span in self._checksum_spans(targets, start, end):
-                    sums.note_learned(*span)
+                    if sums.setbacks == setbacks[sums]:
+                        sums.note_learned(*span)
             elif (missed := self._missed(targets)) is not None:
                 end = min(missed.next_from(start, default=end), end)
             for member in targets:

@@ -1,5 +1,6 @@
 """Bytes changed behind the array's back, on members with checksums."""
 
+import asyncio
 import errno
 from dataclasses import replace
 
@@ -7,6 +8,8 @@ import pytest
 
 from nbdraid.array.assembly.assemble import Options
 from nbdraid.array.metadata import checksums as attaching
+from nbdraid.disk.common import failed
+from nbdraid.disk.memory import MemoryDisk
 from nbdraid.layout import tolerance
 from nbdraid.ondisk import checksums as stored
 from tests.support.arrays import CHUNK, REDUNDANT, Rig, geometry_id, random_spans
@@ -228,6 +231,38 @@ async def test_under_the_journal_a_crash_leaves_no_window():
     assert sum(errors(rig)) == 1
 
 
+@pytest.mark.parametrize("geometry", [RAID5, MIRROR], ids=geometry_id)
+@pytest.mark.parametrize("is_degraded", [False, True])
+async def test_nor_for_a_write_that_the_journal_no_longer_holds(geometry, is_degraded):
+    rig = await started(geometry, consistency="journal")
+    if is_degraded:
+        await rig.array.members.fail(rig.layout.members - 1)
+    await rig.write(0, CHUNK)
+    epoch = rig.array.metadata.control.epoch
+    while rig.array.metadata.control.epoch == epoch:
+        await rig.write(16 * CHUNK, 16 * CHUNK)
+    await flip(rig, 0, 0)
+    await rig.restart(crash=True)
+    await rig.settle()
+    assert await rig.unreadable_sectors(CHUNK) == ([0] if is_degraded else [])
+    assert errors(rig)[0] == 1
+
+
+@pytest.mark.parametrize("geometry", [RAID5, MIRROR], ids=geometry_id)
+async def test_a_lost_block_and_a_lost_entry_that_accuse_each_other_give_eio(geometry):
+    rig = await started(geometry)
+    await rig.restart()
+    other, _ = place(rig, 0, rig.layout.members - 1)
+    block, table = await peek(rig, 0, 0, CHUNK), await peek(rig, other, *table_area(rig))
+    await rig.write(0, CHUNK)
+    await rig.restart()
+    await poke(rig, 0, 0, block)
+    await poke(rig, other, table_area(rig)[0], table)
+    for _ in range(2):
+        assert await rig.unreadable_sectors(CHUNK) == [0]
+        assert (await rig.scrub(repair=True))["unrecoverable"] == 1
+
+
 async def test_used_disks_get_their_tables_in_the_background():
     rig = Rig(RAID5, checksums=True)
     for disk in rig.disks:
@@ -271,6 +306,39 @@ async def test_the_cache_stays_within_its_bound_and_a_discard_empties_the_table(
     assert not any(errors(rig))
     offset, length = table_area(rig)
     assert not any(await peek(rig, 0, offset + stored.HEADER_BYTES, length - stored.HEADER_BYTES))
+
+
+class FullTable(MemoryDisk):
+    """As on copy-on-write storage, where even a hole needs room."""
+
+    full_from = None
+    refusals = 0
+
+    def zero(self, offset, length, *, allocate=False):
+        if self.full_from is None or offset < self.full_from:
+            return super().zero(offset, length, allocate=allocate)
+        self.refusals += 1
+        return failed(OSError(errno.ENOSPC, "no space left"))
+
+
+async def test_entries_that_a_discard_had_no_room_to_clear_stay_in_doubt():
+    rig = await Rig(MIRROR, checksums=True, size=8 << 20, disk=FullTable).start()
+    await rig.write(4 << 20, CHUNK)
+    await rig.restart()
+    for member in rig.table.slots:
+        member.disk.full_from = member.data_offset + table_area(rig)[0]
+    await rig.array.trim(0, len(rig.model))
+    rig.model[:] = bytes(len(rig.model))
+    await rig.restart()
+    while (task := rig.array.status()["task"]) and not task["waiting_for"]:
+        await asyncio.sleep(0)
+    assert all(disk.refusals > 1 for disk in rig.disks)
+    await rig.check()
+    for disk in rig.disks:
+        disk.full_from = None
+    await rig.array.scheduler.idle()
+    await assert_whole(rig)
+    assert not any(errors(rig))
 
 
 async def test_a_size_that_leaves_no_room_goes_without():
