@@ -7,6 +7,10 @@ class BrokenPromise(AssertionError):
     pass
 
 
+class FalseAlarm(BrokenPromise):
+    pass
+
+
 def sectors_of(offset, length):
     return range(offset // SECTOR, -(-(offset + length) // SECTOR))
 
@@ -71,6 +75,12 @@ class Promise:
             return number in self.fragile
         columns = zip(value, *self.current[number], strict=True)
         return number in self.ragged and all(byte in allowed for byte, *allowed in columns)
+
+
+def require_no_alarm(table):
+    """No disk here returns wrong bytes, so every checksum error is a false alarm."""
+    if blamed := [member.disk.name for member in table.all_members() if member.checksum_errors]:
+        raise FalseAlarm(f"checksum errors on {blamed}")
 
 
 async def read_sectors(array, first, beyond):

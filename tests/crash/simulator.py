@@ -108,11 +108,15 @@ def draws_at(cut):
 
 
 class Simulation:
-    def __init__(self, seed, *, geometry=None, policy=None, actions=None, share=1.0):
+    def __init__(
+        self, seed, *, geometry=None, policy=None, checksums=None, actions=None, share=1.0
+    ):
         """`share` is the fraction of the cut points to check."""
         self.seed, self.share, self.random = seed, share, Random(seed)
         level, members, name, kib = geometry or GEOMETRIES[seed // 2 % len(GEOMETRIES)]
-        self.spec = Spec(level, members, CHUNK, name, policy or ("bitmap", "journal")[seed % 2])
+        policy = policy or ("bitmap", "journal")[seed % 2]
+        checksums = seed % 3 == 1 if checksums is None else checksums
+        self.spec = Spec(level, members, CHUNK, name, policy, checksums=checksums)
         self.size_bytes = kib * 1024
         # Each seed leaves out some actions, so that the rest occur in longer sequences.
         odds = {"spoil": 0.25, "fill": 0.25}
@@ -147,6 +151,7 @@ class Simulation:
             with self._explained(f"{where}, without {sorted(state.absent)}"):
                 outcome = clock.run(judge(state, self.layout, random))
             self.tally.update(["states", outcome, f"during {cut.phase}"])
+            self.tally[f"checksums and {self.spec.consistency}"] += self.spec.checksums
             is_one_history = self._has_quorum or survives(self.layout, state.lost)
             if outcome in ("started", "read-only") and is_one_history:
                 restartable.append(state)
@@ -184,7 +189,8 @@ class Simulation:
             yield
         except Exception as error:
             spec = self.spec
-            error.add_note(f"RAID {spec.level} of {spec.members}, {spec.consistency}: {where}")
+            policy = spec.consistency + " and checksums" * spec.checksums
+            error.add_note(f"RAID {spec.level} of {spec.members}, {policy}: {where}")
             error.add_note(f"replay with: python -m tests.crash.simulator {self.seed} {self.share}")
             raise
 

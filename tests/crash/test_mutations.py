@@ -8,8 +8,9 @@ import pytest
 
 from nbdraid.array.assembly import assemble
 from nbdraid.array.io import engine, programs
-from nbdraid.array.metadata import writer
+from nbdraid.array.metadata import checksums, writer
 from nbdraid.array.metadata.bitmap import Bitmap
+from nbdraid.array.state.checksum_table import ChecksumTable
 from nbdraid.array.state.io_queue import Doing
 from nbdraid.array.state.member import Member
 from tests.crash.promise import BrokenPromise
@@ -74,6 +75,31 @@ def write_before_the_mark(patch):
     patch.setattr(Bitmap, "intent", intent)
 
 
+def no_tables_in(function):
+    def sabotage(patch):
+        async def flush_with_tables(self):
+            is_spared = function not in callers()
+            await (real(self) if is_spared else writer.flush_all(self._table.data_members()))
+
+        real = writer.MetadataWriter._flush_with_tables
+        patch.setattr(writer.MetadataWriter, "_flush_with_tables", flush_with_tables)
+
+    return sabotage
+
+
+def no_doubt_of_marks(patch):
+    patch.setattr(checksums, "doubt_marked", lambda *arguments: None)
+
+
+def no_doubt_of_the_log(patch):
+    def doubt(table, *span):
+        if "_read_journal" not in callers():
+            real(table, *span)
+
+    real = ChecksumTable.doubt
+    patch.setattr(ChecksumTable, "doubt", doubt)
+
+
 # What is taken out; the geometry, policy and operator's actions under which that should show.
 SABOTAGE = {
     "the client's flush": (no_flush_in(engine, "flush"), RAID1, "bitmap", []),
@@ -88,12 +114,20 @@ SABOTAGE = {
     "a write of the C runner": (no_last_write_in_c, RAID5, "bitmap", []),
     "the replay": (no_replay, RAID5, "bitmap", ["fail"]),
 }
+CHECKSUM_SABOTAGE = {
+    "the tables before a record": (no_tables_in("update_superblocks"), RAID5, "bitmap", []),
+    "the tables before unmarking": (no_tables_in("checkpoint"), RAID5, "bitmap", []),
+    "the tables before a wrap": (no_tables_in("_renew_journal"), RAID1, "journal", []),
+    "doubt where there are marks": (no_doubt_of_marks, RAID5, "bitmap", []),
+    "doubt where the log has writes": (no_doubt_of_the_log, RAID5, "journal", []),
+}
 
 
-@pytest.mark.parametrize("name", SABOTAGE)
+@pytest.mark.parametrize("name", SABOTAGE | CHECKSUM_SABOTAGE)
 def test_the_promise_breaks_without(name, monkeypatch):
-    sabotage, geometry, policy, actions = SABOTAGE[name]
+    sabotage, geometry, policy, actions = (SABOTAGE | CHECKSUM_SABOTAGE)[name]
     settings = {"geometry": geometry, "policy": policy, "actions": actions, "share": 0.5}
+    settings["checksums"] = name in CHECKSUM_SABOTAGE
     with monkeypatch.context() as patch, pytest.raises(BrokenPromise):
         sabotage(patch)
         for seed in range(SEEDS_MAX):

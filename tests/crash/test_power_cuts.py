@@ -26,6 +26,7 @@ def test_the_promise_holds():
     tally += tally_of(range(ROUND, 6 * ROUND), share=0.08)
     assert tally["states"] >= 10_000
     expected = [*ACTIONS, "unplug in recovery", *OUTCOMES, *(f"during {p}" for p in PHASES)]
+    expected += ["checksums and bitmap", "checksums and journal"]
     assert [name for name in expected if not tally[name]] == []
 
 

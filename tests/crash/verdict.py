@@ -6,13 +6,14 @@ from nbdraid.array.assembly.assemble import assemble
 from nbdraid.array.metadata.create import SUPERBLOCK_OFFSET
 from nbdraid.array.scan.probe import probe
 from nbdraid.array.status.report import describe_ranges
+from nbdraid.array.sync.learn import unverified_tables
 from nbdraid.errors import OperatorError
 from nbdraid.layout import survives
 from nbdraid.layout.names import PRIVATE_LEVELS
 from nbdraid.ondisk.superblock import SUPERBLOCK_BYTES, decode_superblock, encode_superblock
 from nbdraid.ranges import RangeSet
 from tests.crash.media import SECTOR
-from tests.crash.promise import BrokenPromise, read_sectors
+from tests.crash.promise import BrokenPromise, read_sectors, require_no_alarm
 from tests.crash.workload import OPTIONS
 
 
@@ -54,6 +55,7 @@ async def judge(state, layout, random):
     sectors = await _read_all(array)
     wrong = state.promise.wrong(sectors)
     require(not wrong, f"wrong sectors (read-only: {options.read_only}): {wrong}")
+    require_no_alarm(array.engine.table)
     if options.read_only:
         await array.close()
         require(not any(disk.changes for disk in disks), "a read-only array has written")
@@ -77,6 +79,7 @@ async def _judge_forced(state, disks, refusal, random):
     wrong = state.promise.wrong(sectors)
     unlisted = [n for n in wrong if not at_risk.covers(n * SECTOR, (n + 1) * SECTOR)]
     require(not unlisted, f"wrong sectors outside the ranges at risk: {unlisted}")
+    require_no_alarm(array.engine.table)
     if random.random() < 0.3:
         array = await assemble(disks, replace(OPTIONS, force=True))
         await _judge_redundancy(array, sectors, state.promise, random)
@@ -88,6 +91,7 @@ async def _judge_redundancy(array, sectors, promise, random):
     table = array.engine.table
     await array.scheduler.idle()
     require(not table.unsynced and not table.is_rebuilding, "recovery has not ended")
+    require(not unverified_tables(table), "some checksums have not been learned")
     array.scrub()
     await array.scheduler.idle()
     require(not array.scheduler.last_scrub.mismatches, array.scheduler.last_scrub)
@@ -101,3 +105,4 @@ async def _judge_redundancy(array, sectors, promise, random):
         if old != new and ((old and new) or number not in promise.fragile)
     ]
     require(not changed, f"sectors have changed since the array started: {changed}")
+    require_no_alarm(table)

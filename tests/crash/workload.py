@@ -18,7 +18,7 @@ from nbdraid.layout import survives
 from nbdraid.ondisk.control import DATA_OFFSET_MIN, JOURNAL_OFFSET
 from tests.crash.media import SECTOR, Frozen, Image, RecordingDisk, Shortage
 from tests.crash.native import NativeDisk
-from tests.crash.promise import BrokenPromise, Promise, read_sectors, sectors_of
+from tests.crash.promise import BrokenPromise, Promise, read_sectors, require_no_alarm, sectors_of
 
 OPTIONS = Options(sweep_seconds=None)
 ACTIONS = ("fail", "unplug", "add", "rejoin", "replace", "checkpoint", "spoil", "fill", "doom")
@@ -82,6 +82,7 @@ class Workload:
             await self._array.scheduler.idle()
         if random.random() < 0.3:
             await self._close()
+        require_no_alarm(self._table)
         self._witness()
         self._phase = None
 
