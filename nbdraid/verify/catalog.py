@@ -8,13 +8,23 @@ from pathlib import Path
 
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Code, build_layout, default_layout, layout_names, parse_level
+from nbdraid.plan import Operation
 from nbdraid.verify.design import Design
 from nbdraid.verify.published import PublishedRaid5, PublishedRaid6SmallWrite, UnorderedLargeWrite
+
+
+class UnverifiedParity(Design):
+    """A write takes its sources on trust. Krioukov et al. call what follows parity pollution."""
+
+    def verifies(self, operation: Operation) -> bool:
+        return operation is not Operation.WRITE
+
 
 # name: the design, its level, its usual members, and the fewest on which it shows its point
 EXAMPLES: dict[str, tuple[type[Design], str, int, int]] = {
     "raid5-published": (PublishedRaid5, "5", 5, 3),
     "raid5-unordered-large-write": (UnorderedLargeWrite, "5", 5, 4),
+    "raid5-unverified-parity": (UnverifiedParity, "5", 4, 3),
     "raid6-published-small-write": (PublishedRaid6SmallWrite, "6", 6, 4),
 }
 

@@ -4,6 +4,8 @@ Invariant: an unchanged `Design` holds no graph and no rule of its own. It calls
 the rules that the server calls.
 """
 
+from enum import Enum
+
 from nbdraid import plan
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Code, Layout, Placement, Zone, tolerance
@@ -12,10 +14,21 @@ from nbdraid.plan import Compute, Fault, Graph, Operation, Reaction, Read, Write
 Cells = frozenset[int]
 
 
+class SilentFault(Enum):
+    """What a member can get wrong without reporting an error."""
+
+    CORRUPTION = "corruption"
+    LOST_WRITE = "lost write"  # also what a misdirected write is to the cell that it was meant for
+    MISDIRECTED_WRITE = "misdirected write"  # one for another stripe lands in this one
+    STALE_CHECKSUM = "stale checksum"  # a block is written, and its checksum is not
+
+
 class Design:
     """The server's own design for a code. Subclass it, and override the parts that differ."""
 
     fault_kinds: tuple[Fault, ...] = (Fault.MEMBER, Fault.UNREADABLE)
+    # Only with Fault.UNREADABLE, since that is how a block that cannot be mended is handled.
+    silent_faults: tuple[SilentFault, ...] = tuple(SilentFault)
     is_concurrent = True  # False: one request at a time, and no rebuild
     # True: a graph stops as soon as a member that it needs fails. False: when it next uses it.
     is_interrupted = False
@@ -44,6 +57,10 @@ class Design:
 
     def restore(self, targets: Cells, erased: Cells) -> Graph | None:
         return plan.plan_restore(self.code, targets, erased)
+
+    def verifies(self, operation: Operation) -> bool:
+        """Whether it compares what it reads with the checksums. A member does so for all."""
+        return True
 
     def is_exclusive(self, operation: Operation) -> bool:
         return plan.is_exclusive(operation)

@@ -4,14 +4,17 @@ A move is one lock, read, commit, write or fault. It includes the steps after it
 operation can observe or prevent: a computation, a new plan, the unlock.
 
 A sector turns unreadable only just before a read of it. Turning earlier would change nothing.
+Likewise, a block is damaged only while some read is due. Checksums are ideal: they never collide.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from nbdraid.layout.algebra import pack
 from nbdraid.plan import Commit, Compute, Fault, Graph, Operation, Reaction, Read, Write, restorable
+from nbdraid.plan.verdict import Verdict, discredited
 from nbdraid.verify import properties
-from nbdraid.verify.design import Cells, Design, check_well_formed
+from nbdraid.verify.design import Cells, Design, SilentFault, check_well_formed
+from nbdraid.verify.hearing import hear
 from nbdraid.verify.state import (
     NO_CELLS,
     Event,
@@ -29,13 +32,18 @@ from nbdraid.verify.state import (
     old_value,
 )
 
+_AT_REST = (SilentFault.CORRUPTION, SilentFault.MISDIRECTED_WRITE)
+_IN_A_WRITE = (SilentFault.LOST_WRITE, SilentFault.STALE_CHECKSUM)
+
 
 class StripeModel:
     """The transition system of one stripe: its first state, and the moves from each."""
 
-    def __init__(self, design: Design, faults: int) -> None:
-        """`faults` bounds the cells that are failed, unbuilt or unreadable at any one time."""
+    def __init__(self, design: Design, faults: int, silent: Sequence[SilentFault] = ()) -> None:
+        """`faults` bounds the cells that are faulty at one time, and the silent faults in all."""
         self.design, self.faults = design, faults
+        self._at_rest = [kind for kind in _AT_REST if kind in silent]
+        self._in_a_write = [kind for kind in _IN_A_WRITE if kind in silent]
         self._schedules: dict[tuple[StripeRequest, Cells, Cells], Schedule | None] = {}
 
     def initial(self, requests: tuple[StripeRequest, ...]) -> StripeState:
@@ -60,9 +68,15 @@ class StripeModel:
                 yield Move(self, state, Move.start, actor)
 
     def errors_and_stalls(self, state: StripeState) -> Iterator["Move"]:
-        """Yield the moves that begin with a new fault."""
+        """Yield the moves that begin with a new fault, and a repair, which may come at any time."""
         losses, kinds = state.losses, self.design.fault_kinds
         faulty = losses.failed | losses.unbuilt | losses.unreadable
+        if losses.mismatches:
+            faulty = faulty.union(dict(losses.mismatches))
+            if not any(run.schedule or run.torn for run in state.runs):
+                repair = Move(self, state, Move.repair)
+                if repair.events or repair.violation:
+                    yield repair
         has_room = len(faulty) < self.faults
         if Fault.MEMBER in kinds and any(run.request for run in state.runs):
             may_fail = range(len(state.stored)) if has_room else sorted(faulty)
@@ -75,6 +89,23 @@ class StripeModel:
                     step = run.schedule.steps[index]
                     if isinstance(step, Read) and step.cell not in faulty:
                         yield Move(self, state, Move.decay, actor, index, step.cell)
+        if has_room and losses.silent_faults < self.faults and (self._at_rest or self._in_a_write):
+            yield from self._silent_faults(state, faulty | losses.abandoned)
+
+    def _silent_faults(self, state: StripeState, faulty: Cells) -> Iterator["Move"]:
+        is_read_due = False
+        for actor, run in enumerate(state.runs):
+            if run.schedule:
+                ready = run.schedule.ready(run.done) & ~run.stuck
+                is_read_due |= bool(ready & run.schedule.reads)
+                for index in indices(ready & run.schedule.writes):
+                    step = run.schedule.steps[index]
+                    if isinstance(step, Write) and step.cell not in faulty - state.losses.unbuilt:
+                        for kind in self._in_a_write:
+                            yield Move(self, state, Move.step, actor, index, kind)
+        for cell in range(len(state.stored)) if is_read_due else ():
+            for kind in self._at_rest if cell not in faulty else ():
+                yield Move(self, state, Move.damage, cell, kind)
 
     def schedule(self, request: StripeRequest, failed: Cells, unreadable: Cells) -> Schedule | None:
         key = request, failed, unreadable
@@ -121,7 +152,7 @@ class Move:
     )
 
     def __init__(
-        self, model: StripeModel, state: StripeState, action: Callable[..., None], *args: int
+        self, model: StripeModel, state: StripeState, action: Callable[..., None], *args: object
     ) -> None:
         self._model, self._design = model, model.design
         self._stored, self._plain, self._losses, runs = state
@@ -149,9 +180,26 @@ class Move:
         if self._plan(actor):
             self._settle(actor)
 
-    def step(self, actor: int, index: int) -> None:
-        self._perform(actor, index)
+    def step(self, actor: int, index: int, mishap: SilentFault | None = None) -> None:
+        self._perform(actor, index, mishap)
         self._settle(actor)
+
+    def damage(self, cell: int, kind: SilentFault) -> None:
+        """Every cell suffers the same junk, so that two can agree on a wrong answer."""
+        old, junk = self._stored[cell], junk_value(self._design.units)
+        is_stray = kind is SilentFault.MISDIRECTED_WRITE
+        value = junk if is_stray else old ^ junk
+        event = EventKind.STRAY if is_stray else EventKind.CORRUPT
+        self.events.append(Event(event, None, cell, (value,)))
+        self._set_apart(cell, value, old)
+
+    def repair(self) -> None:
+        """What follows a request that met damage. A scrub with --repair does the same."""
+        for cell, (verdict, value) in self._hear().items():
+            if verdict is Verdict.DATA_WRONG:
+                self.events.append(Event(EventKind.HEAL, None, cell, (value,)))
+                self._store(cell, value)
+        properties.check_at_rest(self._design, self.state)
 
     def decay(self, actor: int, index: int, cell: int) -> None:
         self.events.append(Event(EventKind.DECAY, cell=cell))
@@ -160,9 +208,9 @@ class Move:
 
     def fail(self, cell: int) -> None:
         self.events.append(Event(EventKind.FAIL, cell=cell))
-        gone, (failed, unbuilt, unreadable, abandoned) = {cell}, self._losses
-        self._losses = Losses(failed | gone, unbuilt - gone, unreadable - gone, abandoned - gone)
-        self._stored = (*self._stored[:cell], 0, *self._stored[cell + 1 :])
+        self._store(cell, 0)
+        failed, unbuilt = self._losses.failed | {cell}, self._losses.unbuilt - {cell}
+        self._losses = self._losses._replace(failed=failed, unbuilt=unbuilt)
         for actor, run in enumerate(self._runs):
             if run.schedule is None:
                 continue
@@ -210,7 +258,7 @@ class Move:
         if len(self._losses.cells) <= self._design.tolerance:
             raise Violation(Property.REFINEMENT, f"{complaint}, though no data is lost")
 
-    def _perform(self, actor: int, index: int) -> None:
+    def _perform(self, actor: int, index: int, mishap: SilentFault | None = None) -> None:
         run = self._runs[actor]
         assert run.schedule is not None and run.request is not None
         step, registers, torn = run.schedule.steps[index], run.registers, run.torn
@@ -225,14 +273,22 @@ class Move:
         elif step.cell in self._losses.failed:
             return self._meet(actor, index, step, Fault.MEMBER)
         elif isinstance(step, Write):
-            self._write(actor, step.cell, _operands(run, (step.register,))[0])
+            self._write(actor, step.cell, _operands(run, (step.register,))[0], mishap)
             torn = run.request.cells if run.request.operation is Operation.WRITE else NO_CELLS
         elif step.cell in self._losses.unreadable:
             return self._meet(actor, index, step, Fault.UNREADABLE)
         else:
             value = self._stored[step.cell]
-            registers = (*registers[: step.register], value, *registers[step.register + 1 :])
             self.events.append(Event(EventKind.READ, actor, step.cell, (value,)))
+            is_wrong = self._losses.mismatches and step.cell in dict(self._losses.mismatches)
+            if is_wrong and self._design.verifies(run.request.operation):
+                self.events.append(Event(EventKind.MISMATCH, actor, step.cell))
+                verdict, value = self._hear()[step.cell]
+                if verdict is Verdict.LOST:
+                    erased = run.erased | discredited(self._design.code, step.cell)
+                    self._runs[actor] = run._replace(stuck=run.stuck | 1 << index, erased=erased)
+                    return None
+            registers = (*registers[: step.register], value, *registers[step.register + 1 :])
         request, schedule, done, stuck, _, erased, is_disturbed, _, seen = run
         self._runs[actor] = OperationState(
             request, schedule, done | 1 << index, stuck, registers, erased, is_disturbed, torn, seen
@@ -244,12 +300,43 @@ class Move:
             self._check_excused("the graph abandons a cell")
             self._losses = self._losses._replace(abandoned=self._losses.abandoned | abandons)
 
-    def _write(self, actor: int, cell: int, value: int) -> None:
+    def _write(self, actor: int, cell: int, value: int, mishap: SilentFault | None) -> None:
         self.events.append(Event(EventKind.WRITE, actor, cell, (value,)))
+        old = self._stored[cell]
+        self._store(cell, value)
+        if mishap is SilentFault.LOST_WRITE:
+            self.events.append(Event(EventKind.LOSE_WRITE, None, cell, (old,)))
+            self._set_apart(cell, old, value)
+        elif mishap is SilentFault.STALE_CHECKSUM:
+            self.events.append(Event(EventKind.LOSE_CHECKSUM, None, cell, (old,)))
+            self._set_apart(cell, value, old)
+
+    def _store(self, cell: int, value: int) -> None:
+        """With its checksum. That mends whatever was wrong with the cell."""
         self._stored = (*self._stored[:cell], value, *self._stored[cell + 1 :])
-        failed, unbuilt, unreadable, abandoned = self._losses
-        if cell in unreadable or cell in abandoned:
-            self._losses = Losses(failed, unbuilt, unreadable - {cell}, abandoned - {cell})
+        losses = self._losses
+        if losses.mismatches:
+            losses = losses.with_checksum(cell, None)
+        if cell in losses.unreadable or cell in losses.abandoned:
+            unreadable, abandoned = losses.unreadable - {cell}, losses.abandoned - {cell}
+            losses = losses._replace(unreadable=unreadable, abandoned=abandoned)
+        self._losses = losses
+
+    def _set_apart(self, cell: int, value: int, checksum: int) -> None:
+        self._stored = (*self._stored[:cell], value, *self._stored[cell + 1 :])
+        losses = self._losses.with_checksum(cell, None if value == checksum else checksum)
+        self._losses = losses._replace(silent_faults=losses.silent_faults + 1)
+
+    def _hear(self) -> dict[int, tuple[Verdict, int]]:
+        """It is one move, since the lock keeps writers out."""
+        rulings = hear(self._design.code, self._stored, self._losses)
+        if any(verdict is Verdict.LOST for verdict, _ in rulings.values()):
+            self._check_excused("a block is refused")
+        for cell, (verdict, _) in rulings.items():
+            if verdict is Verdict.ENTRY_WRONG:
+                self.events.append(Event(EventKind.CORRECT, cell=cell))
+                self._losses = self._losses.with_checksum(cell, None)
+        return rulings
 
     def _meet(self, actor: int, index: int, step: Read | Write, fault: Fault) -> None:
         run = self._runs[actor]

@@ -1,11 +1,11 @@
 """Search every state of a design, breadth first, so that a counterexample is a shortest one."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, combinations_with_replacement, pairwise, product
 
 from nbdraid.errors import OperatorError
-from nbdraid.plan import Operation
+from nbdraid.plan import Fault, Operation
 from nbdraid.verify.design import Cells, Design
 from nbdraid.verify.model import Move, StripeModel
 from nbdraid.verify.state import (
@@ -38,12 +38,20 @@ class Result:
 
 
 def verify(
-    design: Design, *, faults: int | None = None, races: bool = True, thorough: bool = False
+    design: Design,
+    *,
+    faults: int | None = None,
+    races: bool = True,
+    thorough: bool = False,
+    silent: bool = True,
 ) -> Result:
     """Check each request alone, then in races. `faults` defaults to what the code tolerates.
 
     Races multiply the states. So on a wide stripe, unless `thorough`, a write or a rebuild races
     only requests for the first or the last unit, with one fault at a time.
+
+    If all that holds, `silent` faults are mixed with the others: two at a time, or one in a race,
+    unless `thorough`.
     """
     faults = design.tolerance if faults is None else faults
     searches = [(StripeModel(design, faults), lone_requests(design, faults))]
@@ -51,6 +59,15 @@ def verify(
         is_complete = thorough or len(design.code) <= NARROW_CELLS_MAX
         model = StripeModel(design, faults if is_complete else min(faults, 1))
         searches.append((model, racing_requests(model, is_complete=is_complete)))
+    result = _search_all(searches)
+    can_mend = design.tolerance and Fault.UNREADABLE in design.fault_kinds
+    if not (result.holds and silent and faults and can_mend):
+        return result
+    further = _search_all(_silent_searches(design, faults, races=races, thorough=thorough))
+    return Result(result.states + further.states, further.counterexample)
+
+
+def _search_all(searches: Iterable[tuple[StripeModel, list[Scenario]]]) -> Result:
     states, shortest = 0, None
     for model, scenarios in searches:
         proven: set[Remainder] = set()
@@ -61,6 +78,19 @@ def verify(
             if found and (shortest is None or len(found.moves) < len(shortest.moves)):
                 shortest = found
     return Result(states, shortest)
+
+
+def _silent_searches(
+    design: Design, faults: int, *, races: bool, thorough: bool
+) -> Iterator[tuple[StripeModel, list[Scenario]]]:
+    if kinds := design.silent_faults:
+        yield (
+            StripeModel(design, faults if thorough else min(faults, 2), kinds),
+            lone_requests(design, faults),
+        )
+        if races and design.is_concurrent:
+            model = StripeModel(design, faults if thorough else 1, kinds)
+            yield model, racing_requests(model, is_complete=thorough)
 
 
 def lone_requests(design: Design, faults: int) -> list[Scenario]:
@@ -105,6 +135,8 @@ def _remainder(state: StripeState) -> Remainder | None:
     """
     left = [run for run in state.runs if run.request or run.torn]
     if len(left) != 1 or left[0].schedule or state.losses.unbuilt or state.losses.abandoned:
+        return None
+    if state.losses.mismatches:
         return None
     return (left[0], state.losses) if left[0].request and left[0].request.is_write_back else None
 

@@ -62,6 +62,13 @@ class EventKind(StrEnum):
     FINISH = "finish"
     FAIL = "member fails"
     DECAY = "sector becomes unreadable"
+    CORRUPT = "corruption"
+    STRAY = "misdirected write"
+    LOSE_WRITE = "lost write"
+    LOSE_CHECKSUM = "stale checksum"
+    MISMATCH = "checksum mismatch"
+    CORRECT = "checksum corrected"
+    HEAL = "heal"
 
 
 class Event(NamedTuple):
@@ -131,10 +138,21 @@ class Losses(NamedTuple):
     unbuilt: Cells = NO_CELLS  # on a new member, beyond the rebuild's cursor
     unreadable: Cells = NO_CELLS  # only a read finds these out, and a write mends them
     abandoned: Cells = NO_CELLS  # recorded as bad
+    # Cells that do not match their checksums, each with the value that would. No two collide.
+    mismatches: frozenset[tuple[int, int]] = frozenset()
+    silent_faults: int = 0  # so far
 
     @property
     def cells(self) -> Cells:
-        return self.failed | self.unbuilt | self.unreadable | self.abandoned
+        cells = self.failed | self.unbuilt | self.unreadable | self.abandoned
+        return cells.union(dict(self.mismatches)) if self.mismatches else cells
+
+    def with_checksum(self, cell: int, value: int | None) -> "Losses":
+        """None: the checksum of what the cell holds."""
+        others = {pair for pair in self.mismatches if pair[0] != cell}
+        return self._replace(
+            mismatches=frozenset(others if value is None else {*others, (cell, value)})
+        )
 
 
 class StripeState(NamedTuple):

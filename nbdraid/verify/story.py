@@ -24,6 +24,13 @@ _SENTENCES = {
     EventKind.FINISH: "{actor} finishes",
     EventKind.FAIL: "The member that holds {cell} fails",
     EventKind.DECAY: "{cell} becomes unreadable",
+    EventKind.CORRUPT: "{cell} silently turns into {values}",
+    EventKind.STRAY: "A write for another stripe lands on {cell}, which now holds {values}",
+    EventKind.LOSE_WRITE: "That write is lost, and {cell} still holds {values}",
+    EventKind.LOSE_CHECKSUM: "The checksum of {cell} stays that of {values}",
+    EventKind.MISMATCH: "{actor} finds that {cell} does not match its checksum, and reads the rest",
+    EventKind.CORRECT: "The checksum of {cell} is corrected",
+    EventKind.HEAL: "A repair writes {values} to {cell}",
 }
 
 

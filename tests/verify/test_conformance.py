@@ -35,6 +35,11 @@ from nbdraid.verify.story import describe_event
 
 UNIT_BYTES = 512
 SCHEDULES = 300
+# These members have no checksums. test_silent_faults.py compares the outcomes of those events.
+SILENT_EVENTS = {
+    *(EventKind.CORRUPT, EventKind.STRAY, EventKind.LOSE_WRITE, EventKind.LOSE_CHECKSUM),
+    *(EventKind.MISMATCH, EventKind.CORRECT, EventKind.HEAL),
+}
 
 
 class Held(NamedTuple):
@@ -270,10 +275,8 @@ def no_copy_looks_slow(monkeypatch):
     ("level", "members"), [("1", 3), ("4", 3), ("5", 5), ("6", 4), ("6", 6), ("sspiral", 6)]
 )
 async def test_engine_follows_the_model(level, members):
-    assert set(await replay(level, members)) >= set(EventKind) - {
-        EventKind.COMPUTE,
-        EventKind.REFUSE,
-    }
+    expected = set(EventKind) - SILENT_EVENTS - {EventKind.COMPUTE, EventKind.REFUSE}
+    assert set(await replay(level, members)) >= expected
 
 
 async def commit_without_looking(self, changes, **options):

@@ -13,6 +13,7 @@ WIDTHS = {
     "sspiral": [6],
     "triple": [5],
 }
+SILENT_CELLS_MAX = 5
 
 
 def distinct_designs():
@@ -28,7 +29,8 @@ def distinct_designs():
 
 @pytest.mark.parametrize(("design", "races"), distinct_designs())
 def test_holds(design, races):
-    result = verify(design, races=races)
+    is_small = len(design.code) <= SILENT_CELLS_MAX or design.name.startswith("sspiral")
+    result = verify(design, races=races, silent=races and is_small)
     assert result.holds, result.counterexample.story()
 
 

@@ -23,8 +23,8 @@ Members = Annotated[
 Example = Annotated[
     str | None,
     typer.Option(
-        help="A design from the literature: raid5-published, raid5-unordered-large-write"
-        " or raid6-published-small-write."
+        help="A design from the literature: raid5-published, raid5-unordered-large-write,"
+        " raid5-unverified-parity or raid6-published-small-write."
     ),
 ]
 DesignFile = Annotated[
