@@ -92,6 +92,8 @@ def _decode_features(control: Control, rest: bytes) -> Control:
     while at < len(rest):
         kind, length = _SECTION.unpack_from(rest, at)
         at += _SECTION.size + length
+        if at > len(rest):
+            raise struct.error("a section runs past the end of the record")
         sections[kind] = rest[at - length : at]
     if incompatible & INCOMPATIBLE_CHECKSUMS:
         section = sections[_CHECKSUMS_SECTION]

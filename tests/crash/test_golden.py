@@ -1,4 +1,4 @@
-"""Members that format version 1 left behind. Every later release must open them."""
+"""Members that each format version left behind. Every later release must open them."""
 
 import tarfile
 from dataclasses import replace
@@ -26,6 +26,8 @@ STATUS = {
         "lost": [{"offset": offset, "length": SECTOR} for offset in LOST],
     },
 }
+STATUS |= {f"v2{name[2:]}": status | {"checksums": True} for name, status in STATUS.items()}
+STATUS["v2-building"] = {"state": "optimal", "checksums": True}
 
 
 def unpack(name):
@@ -58,6 +60,21 @@ async def test_golden_members_open(name, read_only):
         assert array.status()["scrub"]["mismatches"] == 0
         await array.members.fail(2, force=bool(lost))
         assert await read_sectors(array, 0, len(expected)) == expected
+    assert not any(member["checksum_errors"] for member in array.status()["members"])
+    await array.close()
+
+
+@pytest.mark.parametrize("name", ["clean", "raid3", "sspiral", "triple", "building"])
+async def test_the_golden_tables_are_believed(name):
+    disks, data = unpack(f"v2-{name}")
+    array = await assemble(disks, replace(MANUAL, read_only=True))
+    layout, slots = array.engine.layout, array.engine.table.slots
+    unverified = [member["unverified_bytes"] for member in array.status()["members"][: len(slots)]]
+    assert all(unverified) if name == "building" else not any(unverified)
+    member = slots[layout.placements[0].slots[0]]
+    member.disk.poke(member.data_offset, b"rot")
+    assert await array.read(0, len(data)) == data
+    assert [each for each in slots if each.checksum_errors] == [member]
     await array.close()
 
 

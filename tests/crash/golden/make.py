@@ -25,7 +25,9 @@ async def write(rig, offset, length, label):
 
 
 async def start(geometry, consistency="bitmap", size=96 * KIB):
-    rig = await Rig(geometry, size=size, consistency=consistency, disk=Image).start()
+    rig = await Rig(
+        geometry, size=size, consistency=consistency, disk=Image, checksums=True
+    ).start()
     await write(rig, 0, len(rig.model), "old")
     await rig.restart()
     return rig
@@ -77,11 +79,26 @@ async def rebuilding_with_bad_ranges():
     return rig
 
 
+async def building():
+    """Checksums have just been turned on again, so the entries in the old tables are stale."""
+    rig = await start(RAID5)
+    await rig.array.settings.change(has_checksums=False)
+    await write(rig, 0, len(rig.model), "new")
+    rig.array.set_rate_limit(1)
+    with mock.patch("nbdraid.array.sync.task.STEP_STRIPES_MAX", 3):
+        await rig.array.settings.change(has_checksums=True)
+        while rig.table.slots[0].checksums.table.unverified.covers(0, CHUNK):
+            await asyncio.sleep(0)
+    await rig.array.close()
+    return rig
+
+
 BUILDERS = {
     "clean": lambda: stopped(("6", 5, "")),
     "raid3": lambda: stopped(("3", 4, "")),
     "sspiral": lambda: stopped(("sspiral", 6, "")),
     "triple": lambda: stopped(("triple", 6, "")),
+    "building": building,
     "dirty-bitmap": dirty_bitmap,
     "unreplayed-journal": unreplayed_journal,
     "rebuilding-with-bad-ranges": rebuilding_with_bad_ranges,
