@@ -1,5 +1,7 @@
 """Linux md opens the arrays that `nbdraid` leaves behind, in every state that we can leave them."""
 
+import os
+
 from tests.system.linux_md import Visit, arguments, digest, run_cases
 from tests.system.load import fail_and_rebuild_under_load
 from tests.system.members import blank, superblock
@@ -29,6 +31,83 @@ def whole_and_degraded(folder, level, members, lost, *options):
         array.members[slot].unlink()
     with array.serve():
         array.check()
+
+
+def checksums_after_md(folder, level, members, is_crashed):
+    """md writes blocks and not their entries, so the tables are built again from its data."""
+    array = Subject(folder).create(level, members, "1536K")
+    with array:
+        array.scribble()
+        assert array.status()["checksums"]
+        if is_crashed:
+            array.call("set", consistency="journal")
+            array.scribble(512 * KIB, 8 * KIB)
+            array.kill()
+    before = digest(array.model)
+    array.model[512 * KIB : 640 * KIB] = array.model[: 128 * KIB]
+    script = """
+        start "$@"; digest whole; check
+        dd if=/dev/md0 of=/dev/md0 bs=128k count=1 seek=4 oflag=direct
+    """
+
+    facts = yield Visit(array.members, script)
+
+    assert facts == {"whole": before, "mismatches": "0"}
+    with array.serve("--read-only"):
+        array.check()
+        assert all(member["unverified_bytes"] for member in array.status()["members"])
+    with array.serve():
+        array.check()
+        assert_tables_are_whole(array)
+    assert_rot_is_healed(array)
+
+
+def grown_over_the_tables(folder, level, members):
+    """`mdadm --grow` makes data of the tables' space, and md writes there."""
+    with Subject(folder).create(level, members, "1536K") as array:
+        array.scribble()
+    old = superblock(array.members[0])
+    for path in array.members:  # md takes whole chunks, and the table is smaller than one
+        os.truncate(path, old.data_offset_bytes + old.size_bytes + 128 * KIB)
+    script = """
+        start --update=devicesize "$@"
+        mdadm --grow /dev/md0 --size=max; settle
+        dd if=/dev/md0 of=/dev/md0 bs=128k count=1 seek=12 oflag=direct
+        check; digest grown
+    """
+
+    facts = yield Visit(array.members, script)
+
+    assert superblock(array.members[0]).size_bytes == old.size_bytes + 128 * KIB
+    with array.serve():
+        content, status = array.content(), array.status()
+        assert facts == {"grown": digest(content), "mismatches": "0"}
+        assert content.startswith(array.model + array.model[: 128 * KIB])
+        assert not status["checksums"] and "no room for checksums" in array.server.log
+        array.model = bytearray(content)
+        array.scribble(0, 64 * KIB)
+        array.run("set", "--checksums")
+        assert_tables_are_whole(array)
+    assert_rot_is_healed(array)
+
+
+def assert_tables_are_whole(array):
+    array.wait(lambda status: not any(member["unverified_bytes"] for member in status["members"]))
+    array.settle()
+    array.check_redundancy()
+    status = array.status()
+    assert status["checksums"] and not any(m["checksum_errors"] for m in status["members"])
+
+
+def assert_rot_is_healed(array):
+    sb = superblock(array.members[0])
+    with open(array.members[0], "r+b") as image:
+        image.seek(sb.data_offset_bytes)
+        image.write(array.random.randbytes(sb.size_bytes))
+    with array.serve():
+        array.check()
+        blamed = [bool(member["checksum_errors"]) for member in array.status()["members"]]
+        assert blamed[0] and not any(blamed[1:])
 
 
 def private_level(folder, level, members):
@@ -177,6 +256,10 @@ def test_md_opens_our_arrays(short_tmp, subtests):
     }
     for slot, layout in enumerate(RAID5_LAYOUTS):
         cases[f"raid5 {layout}"] = case(whole_and_degraded, 5, 4, [(slot,)], "--layout", layout)
+    for level, members, is_crashed in [(1, 2, False), (5, 3, False), (6, 4, True)]:
+        cases[f"raid{level} checksums"] = case(checksums_after_md, level, members, is_crashed)
+    for level, members in [(1, 2), (5, 3)]:
+        cases[f"raid{level} grown"] = case(grown_over_the_tables, level, members)
     for level, members in [(5, 3), (10, 4)]:
         cases[f"raid{level} written while degraded"] = case(written_while_degraded, level, members)
         cases[f"raid{level} half rebuilt"] = case(half_rebuilt, level, members)

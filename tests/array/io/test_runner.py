@@ -11,10 +11,10 @@ from itertools import combinations, product
 
 import pytest
 
-from nbdraid import parity
+from nbdraid import checksum, parity
 from nbdraid.array.io import programs, runner
 from nbdraid.array.io._runner import NativeProgram
-from nbdraid.array.io.programs import COMPUTE, READ, WRITE, Extent, Step
+from nbdraid.array.io.programs import COMPUTE, READ, WRITE, Entries, Extent, Step
 from nbdraid.array.state.transitions import State
 from nbdraid.array.sync import task
 from nbdraid.disk.backlog import EXTENT_BYTES, PAGES_LIMIT, RUNS_LIMIT, Backlog
@@ -261,6 +261,127 @@ async def test_each_member_fails_at_each_step(on_files, geometry, mode):
         await rig.array.abort()
         for disk in rig.disks:
             os.unlink(disk.name)
+
+
+class Summed:
+    """A program that copies the two blocks at its origin to the next two, with their checksums."""
+
+    SIZE = 2 * CHUNK
+    DATA_OFFSET = 512
+    START = (checksum.PAGE_ENTRIES - 3) * CHUNK  # so that the last block alone is in page 1
+
+    def __init__(self, file):
+        self.fd, self.data = file.fileno(), random.Random(4).randbytes(self.SIZE)
+        self.origin = self.DATA_OFFSET + self.START
+        os.pwrite(self.fd, self.data + bytes(2 * self.SIZE), self.origin)
+        self.read, self.written = (
+            Entries(
+                checksum.KERNEL,
+                {0: bytearray(4096), 1: bytearray(4096)},
+                set(),
+                CHUNK,
+                self.DATA_OFFSET,
+            )
+            for _ in range(2)
+        )
+        checksum.record(self.read.pages, set(), CHUNK, self.START, self.data)
+        self.lengths = {READ: self.SIZE, WRITE: self.SIZE}
+        self.offsets = {READ: 0, WRITE: self.SIZE}
+
+    def run(self):
+        steps = tuple(
+            Step(
+                action,
+                (Extent(False, 0, self.lengths[action]),),
+                self.fd,
+                offset=self.offsets[action],
+                size_bytes=self.origin + 3 * self.SIZE,
+                entries=entries,
+            )
+            for action, entries in ((READ, self.read), (WRITE, self.written))
+        )
+        native = NativeProgram(parity.KERNEL, bytearray(self.SIZE), 0, 16, 1e9, (), steps)
+        return native.run(self.origin, b"")
+
+    def copy(self):
+        return os.pread(self.fd, self.SIZE, self.origin + self.SIZE)
+
+
+@pytest.fixture
+def summed(tmp_path):
+    with open(tmp_path / "a", "w+b") as file:
+        yield Summed(file)
+
+
+def test_it_records_the_entries_of_its_writes_and_leaves_those_of_its_reads(summed):
+    checksum.set_entry(summed.written.pages[1], 0, None)
+    assert summed.run() == [] and summed.copy() == summed.data
+    at = summed.START + summed.SIZE
+    assert checksum.reference.verify(summed.written.pages, set(), CHUNK, at, summed.data)
+    assert (summed.read.dirty, summed.written.dirty) == (set(), {0, 1})
+
+
+def make_unknown(summed):
+    """Its entry still holds the right sum."""
+    page, block = summed.read.pages[0], summed.START // CHUNK + 1
+    entries = page[7 * 512 : 7 * 512 + 480]
+    checksum.set_entry(page, block, None)
+    page[7 * 512 : 7 * 512 + 480] = entries
+
+
+# None asks for the Python runner, and False for the executor.
+CHECKSUM_GUARDS = {
+    "a source is rotten": (lambda s: os.pwrite(s.fd, b"rot", s.origin + s.SIZE - 3), False),
+    "a source's entry is unknown": (make_unknown, False),
+    "a source's page is not cached": (lambda s: s.read.pages.pop(0), False),
+    "a read ends inside a block": (lambda s: s.lengths.update({READ: CHUNK + 512}), False),
+    "a write's first page is not cached": (lambda s: s.written.pages.pop(0), None),
+    "a write's last page is not cached": (lambda s: s.written.pages.pop(1), None),
+    "a write ends inside a block": (lambda s: s.lengths.update({WRITE: 512}), None),
+    "a write starts inside a block": (lambda s: s.offsets.update({WRITE: s.SIZE + 512}), None),
+    "a write lies before the data": (
+        lambda s: setattr(s, "written", s.written._replace(data_offset=s.origin + s.SIZE + CHUNK)),
+        None,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CHECKSUM_GUARDS)
+def test_nothing_is_written_or_recorded_if(summed, name):
+    bring_about, outcome = CHECKSUM_GUARDS[name]
+    bring_about(summed)
+    assert summed.run() is outcome
+    assert not any(summed.copy()) and not summed.written.dirty
+    assert not any(map(any, summed.written.pages.values()))
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"kernel": parity.KERNEL},
+        {"pages": []},
+        {"pages": {0: bytearray(4095)}},
+        {"pages": {0: bytes(4096)}},
+        {"dirty": []},
+        {"block_bytes": 0},
+        {"data_offset": -1},
+    ],
+)
+def test_a_table_that_could_lead_it_astray_is_refused(summed, wrong):
+    summed.written = summed.written._replace(**wrong)
+    with pytest.raises(ValueError):
+        summed.run()
+    assert not any(summed.copy())
+
+
+@pytest.mark.parametrize("geometry", REDUNDANT, ids=geometry_id)
+async def test_it_keeps_the_tables_of_an_array(on_files, geometry):
+    rig = await on_files(geometry, checksums=True)
+    for offset in range(0, len(rig.model) - 2 * CHUNK, 3 * CHUNK):
+        with only_in_c():
+            await rig.write(offset, 2 * CHUNK)
+    assert (await rig.scrub())["mismatches"] == 0
+    assert not any(member.checksum_errors for member in rig.table.slots)
 
 
 def program(*steps):
