@@ -81,8 +81,13 @@ async def _judge_forced(state, disks, refusal, random):
     require(not unlisted, f"wrong sectors outside the ranges at risk: {unlisted}")
     require_no_alarm(array.engine.table)
     if random.random() < 0.3:
+        settled, has_donors = sectors, bool(array.engine.table.donors)
         array = await assemble(disks, replace(OPTIONS, force=True))
-        await _judge_redundancy(array, sectors, state.promise, random)
+        if has_donors:  # a look does not use them, so a sector may now have its true value
+            settled = await _read_all(array)
+            worse = [n for n in state.promise.wrong(settled) if settled[n] != sectors[n]]
+            require(not worse, f"a donor has made sectors wrong: {worse}")
+        await _judge_redundancy(array, settled, state.promise, random)
     return "write hole" if any(sectors[number] for number in wrong) else "refused"
 
 
