@@ -4,6 +4,7 @@ Python takes a quarter of a minute to start there, so each command is a fork of 
 """
 
 import errno
+import gc
 import hashlib
 import json
 import mmap
@@ -17,6 +18,7 @@ import traceback
 from pathlib import Path
 
 import typer.main
+from typer.testing import CliRunner
 
 import nbdraid.attach.operations
 import nbdraid.service.daemon.detached
@@ -130,6 +132,7 @@ class Load:
         self._pid = fork(self._run)
 
     def _run(self):
+        os.nice(19)  # or commands take three times as long to start
         while not self._shared[1]:
             number = self._shared[0]
             with open(f"/mnt/file{number % FILES}", "wb") as file:
@@ -266,13 +269,29 @@ def nbd_client_works_as_documented():
 
 
 def a_device_can_be_forced_off_and_can_give_up():
-    device = command("attach", "/run/b", "--link", "/dev/nbdraid/b")
+    device = command("attach", "/run/b", "--link", "/dev/nbdraid/b", "--reconnect-timeout", "0")
+    assert Path(device).read_bytes()[:4] == b"mine"
     assert "is in use" in command("attach", "/run/b", device, fails=True)
     with open("/dev/nbdraid/b", "rb"):
         command("detach", "/dev/nbdraid/b", "--force")
     assert not os.path.lexists("/dev/nbdraid/b")
     device = command("attach", "/run/b", "--reconnect-timeout", "1")
     must_fail_after("/run/b", device, lambda: None, "the server has been away for 1 s")
+
+
+def a_device_reconnects_over_tls():
+    certificate, key, trusted = sys.argv[1:]
+    options = (*UNIX, "--tls-cert", certificate, "--tls-key", key)
+    serve("/run/b", *options)
+    uri = f"nbds+unix:///?socket={UNIX[1]}&tls-certificates={trusted}"
+    with open(device := command("attach", uri), "r+b", buffering=0) as held:
+        end_server("/run/b", signal.SIGKILL)
+        serve("/run/b", *options)
+        held.write(contents(1) * 8)
+        os.fsync(held.fileno())
+        os.posix_fadvise(held.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        assert os.pread(held.fileno(), 8 * len(contents(1)), 0) == contents(1) * 8
+    command("detach", device)
 
 
 def a_device_grows_with_its_export():
@@ -303,6 +322,7 @@ STEPS = [
     an_array_that_another_client_wrote_to_is_refused,
     nbd_client_works_as_documented,
     a_device_can_be_forced_off_and_can_give_up,
+    a_device_reconnects_over_tls,
     a_device_grows_with_its_export,
 ]
 
@@ -310,6 +330,8 @@ if __name__ == "__main__":
     socket.sethostname("guest")
     built = typer.main.get_command(app)  # which takes seconds here
     typer.main.get_command = lambda _: built
+    CliRunner().invoke(app, ["list"])  # imports what is left
+    gc.freeze()
     for step in STEPS:
         step()
         print(f"passed {step.__name__} at {time.monotonic():.0f} s")
