@@ -66,11 +66,14 @@ groups:
         annotations:
           summary: "The last scrub of {{ $labels.instance }} found {{ $value }} mismatched stripes. See nbdraid status."
 
-      # The server forgets its last scrub when it restarts, so this looks at the history too.
+      - alert: NbdraidUnrepairedMismatches
+        expr: nbdraid_scrub_unrepaired > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has {{ $value }} mismatched stripes. Mend them with nbdraid scrub --repair."
+
       - alert: NbdraidScrubOverdue
-        expr: >
-          (time() - max_over_time(nbdraid_scrub_finished_timestamp_seconds[90d]) > 40 * 86400)
-          and on (job, instance) nbdraid_array_info
+        expr: nbdraid_scrub_age_seconds > 40 * 86400
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has not finished a scrub in 40 days."

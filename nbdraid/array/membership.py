@@ -32,6 +32,7 @@ from nbdraid.ondisk.superblock import Superblock
 
 log = structlog.get_logger()
 
+REMOVED = "it was removed"
 TIMEOUTS_TO_JOIN = 8  # joining takes several steps, some of them flushes
 
 
@@ -126,7 +127,7 @@ class Membership:
             action += f"or use: nbdraid replace ARRAY {member.slot} [MEMBER]"
             raise refusal(f"cannot remove {member.disk.name}", "it is in service", action)
         self.on_dismissal(member)
-        member.fail("it was removed")
+        member.fail(REMOVED)
         await self._put_on_record()
         self._drop(member, "its member was removed")
 

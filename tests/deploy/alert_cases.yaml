@@ -19,7 +19,8 @@ tests:
       - {series: 'nbdraid_task_size_bytes{kind="rebuild"}', values: 0x60}
       - {series: 'nbdraid_task_done_bytes{kind="rebuild"}', values: 0x60}
       - {series: nbdraid_scrub_mismatches, values: 0x60}
-      - {series: nbdraid_scrub_finished_timestamp_seconds, values: 0x60}
+      - {series: nbdraid_scrub_unrepaired, values: 0x60}
+      - {series: nbdraid_scrub_age_seconds, values: 0+60x60}
     promql_expr_test:
       - expr: &firing count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 1h
@@ -57,6 +58,7 @@ tests:
       - {series: 'nbdraid_array_state{state="failed"}', values: 0 1}
       - {series: nbdraid_array_lost_bytes, values: 0 4096}
       - {series: nbdraid_scrub_mismatches, values: 0 2}
+      - {series: nbdraid_scrub_unrepaired, values: 0 2}
     promql_expr_test:
       - expr: *firing
         eval_time: 1m
@@ -64,6 +66,7 @@ tests:
           - {labels: '{alertname="NbdraidFailed"}', value: 1}
           - {labels: '{alertname="NbdraidDataLost"}', value: 1}
           - {labels: '{alertname="NbdraidScrubMismatches"}', value: 1}
+          - {labels: '{alertname="NbdraidUnrepairedMismatches"}', value: 1}
 
   - name: a member rots, and later a block cannot be healed
     interval: 1m
@@ -89,12 +92,12 @@ tests:
         eval_time: 5m
         exp_samples: [{labels: '{alertname="NbdraidDown"}', value: 1}]
 
-  - name: a scrub falls due after a restart, on a server with no C extension
+  - name: a scrub falls due, on a server with no C extension
     interval: 1m
     input_series:
       - {series: 'nbdraid_array_info{parity_backend="python"}', values: 1x30}
-      # 40 days, less 20 minutes, before time 0.
-      - {series: nbdraid_scrub_finished_timestamp_seconds, values: -3454800 stale}
+      # 40 days, less 20 minutes, at time 0.
+      - {series: nbdraid_scrub_age_seconds, values: 3454800+60x30}
     promql_expr_test:
       - expr: *firing
         eval_time: 15m

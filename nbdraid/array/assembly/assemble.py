@@ -14,6 +14,7 @@ from nbdraid.array.array import Array
 from nbdraid.array.assembly.lineage import Lineage
 from nbdraid.array.assembly.md_journal import refuse_unreplayed
 from nbdraid.array.io.engine import Engine
+from nbdraid.array.metadata.history import HistoryStore
 from nbdraid.array.metadata.journal import changes_to_replay
 from nbdraid.array.metadata.load import LoadedArray, load, new_tag
 from nbdraid.array.metadata.writer import MetadataWriter
@@ -25,12 +26,14 @@ from nbdraid.array.state.transitions import State
 from nbdraid.array.state.watchdog import Watchdog
 from nbdraid.array.state.write_hooks import Change
 from nbdraid.array.status.report import Identity, at_risk_ranges, describe_ranges, report
+from nbdraid.array.status.scrubs import scrub_status
 from nbdraid.array.sync.recall import Recall
 from nbdraid.array.sync.resync import Resync
 from nbdraid.disk.base import Disk
 from nbdraid.disk.filters.patched import PatchedDisk
 from nbdraid.errors import OperatorError
 from nbdraid.ondisk.control import AREA_OFFSET
+from nbdraid.ondisk.history import History
 
 log = structlog.get_logger()
 
@@ -61,8 +64,20 @@ async def probe_all(disks: Sequence[Disk], timeout_seconds: float) -> list[Probe
 
 async def inspect(disks: Sequence[Disk]) -> dict[str, object]:
     """The status of an array that is not being served."""
-    loaded = await load(select_members(await probe_all(disks, Options.member_timeout_seconds)))
-    return report(loaded.table, _identity(loaded, read_only=False)) | {"serving": False}
+    loaded, history = await _look(disks)
+    status = report(loaded.table, _identity(loaded, read_only=False))
+    return status | scrub_status(history) | {"serving": False}
+
+
+async def inspect_history(disks: Sequence[Disk]) -> History | None:
+    return (await _look(disks))[1]
+
+
+async def _look(disks: Sequence[Disk]) -> tuple[LoadedArray, History | None]:
+    seconds = Options.member_timeout_seconds
+    loaded = await load(select_members(await probe_all(disks, seconds)))
+    store = HistoryStore(loaded.newest.array_uuid)
+    return loaded, await store.load(loaded.table.all_members(), seconds)
 
 
 async def assemble(disks: Sequence[Disk], options: Options | None = None) -> Array:

@@ -76,7 +76,8 @@ class Compiled(NamedTuple):
     """A native program, and what is needed to account for a run of it."""
 
     program: "NativeProgram"
-    tallies: tuple[tuple[Member, int, int], ...]  # the reads and writes that a run makes
+    # The reads and writes that a run makes, and their bytes.
+    tallies: tuple[tuple[Member, int, int, int, int], ...]
     accesses: dict[int, tuple[Member, FileHandle, Step]]  # by the index of the step
     scratch: memoryview
 
@@ -90,8 +91,8 @@ class Compiled(NamedTuple):
             if step.action == READ:
                 handle.note_lost_write_back()
                 return False
-        for member, reads, writes in self.tallies:
-            member.note_inline(reads, writes)
+        for member, reads, writes, read_bytes, written_bytes in self.tallies:
+            member.note_inline(reads, writes, read_bytes, written_bytes)
         is_whole = True
         for index, number, started_at, ended_at in errors_and_stalls:
             member, handle, step = self.accesses[index]
@@ -146,10 +147,17 @@ def compile_shape(
     settings = KERNEL, scratch, client_bytes, GRANULE_SHIFT, STALL_SECONDS
     return Compiled(
         NativeProgram(*settings, tuple(guards), tuple(steps)),
-        tuple((member, read_counts[member], write_counts[member]) for member in members),
+        tuple(
+            (m, read_counts[m], write_counts[m], _bytes_of(m, reads), _bytes_of(m, writes))
+            for m in members
+        ),
         accesses,
         scratch,
     )
+
+
+def _bytes_of(member: Member, transfers: Sequence[Transfer]) -> int:
+    return sum(transfer.length for transfer in transfers if transfer.member is member)
 
 
 def _entries(member: Member) -> Entries | None:

@@ -32,6 +32,7 @@ from nbdraid.disk.common import (
     shielded,
 )
 from nbdraid.errors import DefectError
+from nbdraid.nbd.histogram import Histogram
 from nbdraid.ondisk.control import JOURNAL_OFFSET
 from nbdraid.ranges import Range, RangeSet
 
@@ -96,6 +97,9 @@ class Member:
         self._writes_when_full: int | None = None
 
         self.reads = self.writes = self.errors = self.checksum_errors = 0
+        self.read_bytes = self.written_bytes = 0
+        # Of the operations that did not complete at once.
+        self.timings = {doing: Histogram() for doing in (Doing.READ, Doing.WRITE, Doing.FLUSH)}
         self.waits = 0  # operations that did not complete at once
         self.wait_seconds = 0.0
         self.latency_seconds = 0.0  # a moving average, which fades while the member is idle
@@ -261,11 +265,14 @@ class Member:
             self._heartbeat_ticks += 1
         self.queue.tick(self.disk.flush_progress())
 
-    def note_inline(self, reads: int, writes: int) -> None:
+    def note_inline(self, reads: int, writes: int, read_bytes: int, written_bytes: int) -> None:
         """Count accesses that went straight to its disk."""
-        self.reads += reads
+        if reads:
+            self.reads += reads
+            self.read_bytes += read_bytes
         if writes:
             self.writes += writes
+            self.written_bytes += written_bytes
             self.unflushed = True
 
     def note_error(self, error: OSError, doing: str) -> None:
@@ -289,7 +296,9 @@ class Member:
         is_read = disk.try_read(at, parts[0]) if len(parts) == 1 else disk.try_read_parts(at, parts)
         if is_read and self.checksums:
             is_read = self.checksums.try_verify(at - self.data_offset, parts)
-        self.reads += is_read
+        if is_read:
+            self.reads += 1
+            self.read_bytes += len(parts[0]) if len(parts) == 1 else sum(map(len, parts))
         return is_read
 
     def submit_reserve(self, at: int, length: int, finished: Finished) -> None:
@@ -310,6 +319,7 @@ class Member:
                 return finished(_PART_OF_A_BLOCK)
             finished = self.checksums.verifying(at - self.data_offset, parts, finished)
         self.reads += 1
+        self.read_bytes += length
         return self._transfer(Doing.READ, self.disk.submit_read, at, parts, length, finished)
 
     def submit_write(
@@ -318,6 +328,7 @@ class Member:
         if self.is_ready(at - self.data_offset, length):
             return finished(self.write_now(at - self.data_offset, parts))
         self.writes += 1
+        self.written_bytes += length
         if self.checksums:
             finished = self.checksums.recording(at - self.data_offset, parts, finished)
         return self._transfer(Doing.WRITE, self.disk.submit_write, at, parts, length, finished)
@@ -332,6 +343,7 @@ class Member:
 
     def read_unverified(self, offset: int, length: int, uncached: bool) -> Outcome[Buffer]:
         self.reads += 1
+        self.read_bytes += length
         reading = self._read(self._disk_offset(offset, length), length, uncached)
         # Taken now: they may land, and be forgotten, after the disk has given the old bytes.
         if self.owed and (owed := self.owed.within(offset, offset + length)):
@@ -380,6 +392,7 @@ class Member:
     def write(self, offset: int, parts: Sequence[Buffer]) -> Outcome[None]:
         self.writes += 1
         at = self._disk_offset(offset, length := sum(map(len, parts)))
+        self.written_bytes += length
         write = partial(self._write, Doing.WRITE, self.disk.submit_write, at, parts)
         if self.checksums is None:
             return write()
@@ -400,6 +413,7 @@ class Member:
 
     def write_now(self, offset: int, parts: Sequence[Buffer]) -> OSError | None:
         self.writes += 1
+        self.written_bytes += len(parts[0]) if len(parts) == 1 else sum(map(len, parts))
         self.unflushed = True
         try:
             if len(parts) == 1:
@@ -533,6 +547,8 @@ class Member:
         if seconds is not None:
             self.waits += 1
             self.wait_seconds += seconds
+            if timing := self.timings.get(doing):
+                timing.add(seconds)
         if doing is Doing.READ or doing is Doing.WRITE:
             self.latency_seconds += ((seconds or 0) - self.latency_seconds) / 8
             self.typical_seconds += ((seconds or 0) - self.typical_seconds) / 32

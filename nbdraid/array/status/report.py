@@ -105,7 +105,7 @@ def _member(member: Member, *, is_slow: bool = False) -> dict[str, object]:
     }
 
 
-def _state(table: MemberTable) -> str:
+def state_of(table: MemberTable) -> str:
     if not table.survives:
         return "failed"
     if table.donors or (table.is_rebuilding and not table.is_dirty_degraded):
@@ -180,7 +180,7 @@ def report(
     slow, returning = slow_members(table), {"state": State.REBUILDING.value}
     spares = [member for member in table.others if member.state is State.SPARE]
     return {
-        "state": _state(table),
+        "state": state_of(table),
         "suspended": False,
         "cause": cause,
         "consequence": consequence,

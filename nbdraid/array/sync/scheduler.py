@@ -44,6 +44,7 @@ class Scheduler:
         """`activate_spares` runs between steps, to put spares to work."""
         self.rate_limit_bytes = 0
         self.last_scrub: ScrubResult | None = None
+        self.listeners: list[Callable[[], object]] = []  # told between steps, and after the last
         self._engine, self._metadata, self._activate_spares = engine, metadata, activate_spares
         self._runner = runner
         self._task: SyncTask | None = None
@@ -154,6 +155,8 @@ class Scheduler:
             with suppress(OSError):
                 await self._engine.until_on_record()
                 self._activate_spares()
+            for listener in self.listeners:
+                listener()
             if task := self._next():
                 await self._step(task)
             elif not self._wake.is_set():

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.io.holes import used_stripes
+from nbdraid.array.state.member import Member
 from nbdraid.layout import Layout
 from nbdraid.ranges import RangeSet
 
@@ -40,6 +41,10 @@ class SyncTask(ABC):
     @abstractmethod
     async def step(self) -> None:
         """Do a little. It may raise Retry, or OSError to be tried again later."""
+
+    def targets(self) -> list[Member]:
+        """The members that it is filling, if it fills any."""
+        return []
 
     def progress(self) -> dict[str, object]:
         done, total = self.stripes_done * self.layout.stripe_bytes, self.layout.size_bytes

@@ -41,11 +41,10 @@ def scrub(
         else:
             say("The scrub is cancelled." if result["cancelled"] else "No scrub is running.")
         return
-    if wait:
-        wait_until(array, lambda status: status["task"] is None)
+    earlier = wait_until(array, lambda status: not wait or status["task"] is None)["scrub"]
     call(array, "scrub", repair=repair)
     status = wait_until(array, _has_ended) if wait else live_status(array)
-    if (result := status["scrub"]) is None:
+    if (result := status["scrub"]) is None or _is_remembered(result, earlier):
         raise _unfinished(array, "the server was restarted")
     if as_json:
         say_json(result | {"finished": bool(result["finished_at"]) and not result["cancelled"]})
@@ -77,6 +76,13 @@ def rate_limit(
 
 def _has_ended(status: Status) -> bool:
     return status["scrub"] is None or status["scrub"]["finished_at"] is not None
+
+
+def _is_remembered(result: Status, earlier: Status | None) -> bool:
+    """After a restart, the status shows a scrub that had ended before ours began."""
+    if not (earlier and earlier["finished_at"] and result["finished_at"]):
+        return False
+    return bool(result["finished_at"] <= earlier["finished_at"])
 
 
 def _unfinished(array: str, cause: str) -> OperatorError:

@@ -78,6 +78,7 @@ def serve(
     outage_timeout: options.OutageTimeout = "300",
     rate_limit: options.RateLimit = "none",
     scrub_interval: options.Interval = None,
+    on_event: options.OnEvent = None,
     cache: options.Cache = CacheMode.AUTO,
     no_read_ahead: options.NoReadAhead = False,
     log_level: options.Logging = options.LogLevel.INFO,
@@ -100,6 +101,7 @@ def serve(
     from nbdraid.array.assembly.assemble import Options
     from nbdraid.service.daemon import detached, logs, server
     from nbdraid.service.daemon.settings import Settings
+    from nbdraid.service.monitor.program import find_program
 
     targets = targets or _folder_from_environment()
     create_options = CreateOptions(
@@ -154,6 +156,7 @@ def serve(
         ),
         read_ahead=not no_read_ahead,
         cache=cache,
+        on_event=find_program(on_event) if on_event else None,
     )
     logs.configure(log_level.value)
     given = [name for name in context.params if _source_of(context, name)]

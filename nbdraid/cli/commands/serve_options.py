@@ -83,6 +83,9 @@ RateLimit = Annotated[
 Interval = Annotated[
     Text, _option(RUN, "scrub-interval", "TIME", "Scrub this often, such as 30d or 1mo.")
 ]
+OnEvent = Annotated[
+    Text, _option(RUN, "on-event", "PROGRAM", "Run it for each event, which it reads as JSON.")
+]
 Cache = Annotated[
     CacheMode,
     _option(

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from nbdraid.cli.common.hints import fill_in
-from nbdraid.cli.common.output import examples, say, say_json, show_error, warn
+from nbdraid.cli.common.output import CLEAR_SCREEN, examples, say, say_json, show_error, warn
 from nbdraid.cli.common.report import status_lines
 from nbdraid.cli.common.target import ArrayArgument, fetch_status, live_status
 from nbdraid.errors import OperatorError
@@ -19,7 +19,6 @@ EXAMPLES = examples("status array", "status array --watch", "status array --chec
 WATCH_SECONDS = 1
 _CHECK_CODES = {"optimal": 0, "degraded": 1, "rebuilding": 1}
 _CHECK_FAILED = 2
-_CLEAR_SCREEN = "\x1b[H\x1b[J"
 
 
 def status(
@@ -63,7 +62,7 @@ def _watch(array: str, as_json: bool) -> None:
     found: dict[str, object] | OperatorError = fetch_status(array)
     while True:
         if sys.stdout.isatty() and not as_json:
-            print(_CLEAR_SCREEN, end="", flush=True)
+            print(CLEAR_SCREEN, end="", flush=True)
         if isinstance(found, OperatorError):
             show_error(found)
         elif as_json:

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from nbdraid.errors import OperatorError
 from nbdraid.service.text import printable
 
+CLEAR_SCREEN = "\x1b[H\x1b[J"
+
 
 def say(*lines: str) -> None:
     print("\n".join(map(printable, lines)), flush=True)

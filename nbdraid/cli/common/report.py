@@ -120,11 +120,21 @@ def _fields(status: Facts, array: str) -> list[tuple[str, str | None]]:
         ("task", status["task"] and task_line(status["task"])),
         ("rate limit", limit and f"{format_size(limit)}/s on each member"),
         ("scrub", status["scrub"] and scrub_line(status["scrub"])),
+        ("mismatches", _unrepaired(status, array)),
         ("cache", status.get("cache") and f"{status['cache']}: {status['cache_reason']}"),
         ("direct I/O", _direct_io(status)),
         ("parity", "slow path (pure Python)" if is_slow else None),
         *server_fields(status),
     ]
+
+
+def _unrepaired(status: Facts, array: str) -> str | None:
+    if not (count := status.get("unrepaired_mismatches")):
+        return None
+    text = f"{count} stripe{'s' * (count != 1)} not repaired"
+    if not status["serving"] or status["read_only"] or status["task"]:
+        return text
+    return fill_in(f"{text}; run: nbdraid scrub ARRAY --repair --wait", [array], _paths(status))
 
 
 def _checksums(status: Facts) -> str:

@@ -36,6 +36,18 @@ def fetch_status(array: str) -> Status:
     return run_offline(_inspect(os.path.realpath(array)))
 
 
+def fetch_events(array: str, *, live: bool = False) -> list[Status]:
+    """Oldest first. Unless `live`, a folder that has no server is read directly."""
+    try:
+        return list(call(array, "events", timeout_seconds=STATUS_SECONDS)["events"])
+    except NotServedError:
+        if live or not os.path.isdir(array):
+            raise
+    from nbdraid.service.recovery.opening import events_in_folder
+
+    return run_offline(events_in_folder(os.path.realpath(array)))
+
+
 def run_offline(work: Coroutine[Any, Any, T]) -> T:
     """Work on members directly, keeping the logs of the layers below off standard output."""
     import asyncio

@@ -14,6 +14,7 @@ from nbdraid.nbd import wire
 from nbdraid.nbd.buffers import SMALL_BYTES_MAX, BufferPool, lazy_buffer
 from nbdraid.nbd.export import Export
 from nbdraid.nbd.link import Link
+from nbdraid.nbd.meter import Meter
 from nbdraid.nbd.outbox import Outbox
 from nbdraid.nbd.requests import Request, parse_request, refusal
 from nbdraid.nbd.server import replies
@@ -64,7 +65,9 @@ class Connection(asyncio.BufferedProtocol):
         budget: Budget,
         pool: BufferPool,
         on_finished: Callable[["Connection"], None],
+        meter: Meter | None = None,
     ) -> None:
+        meter = meter or Meter()
         self.attached = True  # `on_finished` follows once this is false and no task remains
         self.has_said_goodbye = False
         self._link = link
@@ -78,7 +81,7 @@ class Connection(asyncio.BufferedProtocol):
         self._outbox = Outbox(link)
         self._busy_poll = BusyPoll(self._loop)
         self._dispatcher = Dispatcher(
-            export, session, self._account, pool, self._outbox, self._wake
+            export, session, self._account, pool, self._outbox, self._wake, meter
         )
         self._stream = WriteStream(export, self._dispatcher, self._wake)
         self._payloads = PayloadReceiver(
@@ -87,7 +90,14 @@ class Connection(asyncio.BufferedProtocol):
         self._inbox = self._space = lazy_buffer(2 * _INBOX_HALF_BYTES)
         self._start = self._end = 0  # the unparsed part of the inbox
         self._run_inline = inline_runner(
-            export, session, self._inbox, self._account, self._stream, self._send, self._hand_over
+            export,
+            session,
+            self._inbox,
+            self._account,
+            self._stream,
+            meter,
+            self._send,
+            self._hand_over,
         )
         self._refused: _Refused | None = None
         self._running = self._reading = True

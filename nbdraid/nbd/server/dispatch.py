@@ -14,6 +14,7 @@ from functools import partial
 from nbdraid.nbd import wire
 from nbdraid.nbd.buffers import HEADER_ROOM_BYTES, BufferPool
 from nbdraid.nbd.export import Buffer, Export, WriteDone
+from nbdraid.nbd.meter import Meter
 from nbdraid.nbd.outbox import Outbox
 from nbdraid.nbd.requests import Request
 from nbdraid.nbd.server import replies
@@ -35,7 +36,9 @@ class Dispatcher:
         pool: BufferPool,
         outbox: Outbox,
         wake: Callable[[], None],
+        meter: Meter,
     ) -> None:
+        self.meter = meter
         self._export = export
         self._session = session
         self._account = account
@@ -49,6 +52,7 @@ class Dispatcher:
 
     def read(self, request: Request) -> None:
         """The account has been charged for the request's length."""
+        self.meter.begin(request)
         buffer = self._pool.take(HEADER_ROOM_BYTES + request.length)
         end = HEADER_ROOM_BYTES + request.length
         try:
@@ -64,6 +68,7 @@ class Dispatcher:
         header = replies.read_header(request, self._session.style)
         start = HEADER_ROOM_BYTES - len(header)
         buffer[start:HEADER_ROOM_BYTES] = header
+        self.meter.end(request)
         self._outbox.put((buffer[start:end],), partial(self.recycle, buffer, request.length))
 
     def write(self, request: Request, data: memoryview, pooled: memoryview | None) -> None:
@@ -71,6 +76,7 @@ class Dispatcher:
 
         If `pooled` is None, `data` is valid only during this call.
         """
+        self.meter.begin(request)
         try:
             if not self._export.try_write(request.offset, data):
                 self.start(request, bytes(data) if pooled is None else data, request.length)
@@ -86,6 +92,7 @@ class Dispatcher:
 
     def start(self, request: Request, payload: Buffer | None, charged_bytes: int) -> None:
         """A write has no `payload` if it has been made, and only its FUA remains."""
+        self.meter.begin(request)
         if request.command == wire.READ:
             self._account.count_tasks(+1)
             done = partial(self._read_done, request, charged_bytes)
@@ -116,6 +123,7 @@ class Dispatcher:
             self._account.release(charged_bytes)
         else:
             header = replies.read_header(request, self._session.style)
+            self.meter.end(request)
             self._outbox.put((header, data), partial(self._account.release, charged_bytes))
         self._account.count_tasks(-1)
         self._wake()
@@ -137,14 +145,17 @@ class Dispatcher:
         self._tasks[key] = self._loop.create_task(self._run(key, work))
 
     def succeed(self, request: Request) -> None:
+        self.meter.end(request)
         self._outbox.put((replies.success(request, self._session.style),))
 
     def refuse(self, request: Request, error: Error, message: str) -> None:
         log.debug("refused %s: %s", request, message)
+        self.meter.end(request, has_failed=True)
         self._outbox.put((replies.failure(request, self._session.style, error, message),))
 
     def fail(self, request: Request, exception: BaseException) -> None:
         error = replies.error_for(request, exception)
+        self.meter.end(request, has_failed=error is not Error.ENOTSUP)
         if error is not Error.ENOTSUP:  # which is an ordinary answer to FAST_ZERO
             # A failed export fails every request, so one warning a connection is enough.
             level = logging.DEBUG if self._failure_logged else logging.WARNING
@@ -174,6 +185,7 @@ class Dispatcher:
     async def _serve(self, request: Request, charged_bytes: int) -> None:
         try:
             parts = await perform(self._export, self._session, request)
+            self.meter.end(request)
             if charged_bytes:  # the bytes are the reply's
                 self._outbox.put(parts, partial(self._account.release, charged_bytes))
                 charged_bytes = 0

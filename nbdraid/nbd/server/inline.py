@@ -9,10 +9,12 @@ reports that the transport holds none of it.
 
 from collections.abc import Callable
 from struct import Struct
+from time import monotonic
 
 from nbdraid.nbd import wire
 from nbdraid.nbd.buffers import HEADER_ROOM_BYTES, SMALL_BYTES_MAX, lazy_buffer
 from nbdraid.nbd.export import Export
+from nbdraid.nbd.meter import Meter
 from nbdraid.nbd.server.budget import Account
 from nbdraid.nbd.server.stream import WriteStream
 from nbdraid.nbd.wire import ServerSession, Style
@@ -91,6 +93,7 @@ def inline_runner(
     inbox: memoryview,
     account: Account,
     stream: WriteStream,
+    meter: Meter,
     send: Send,
     hand_over: HandOver,
 ) -> Callable[[int, int], int]:
@@ -102,8 +105,17 @@ def inline_runner(
     replies = lazy_buffer(_SEND_WORK + REQUEST_WORK + _READ_BYTES_MAX)
     replies = replies[HEADER_ROOM_BYTES - read_reply_bytes :]
 
+    def tally(seconds: float, reads: int, writes: int, written_bytes: int, used: int) -> None:
+        """A batch's replies leave together, so its requests share one reading of the clock."""
+        if reads:
+            read_bytes = used - reads * read_reply_bytes - writes * write_reply_bytes
+            meter.read.add(seconds, reads, read_bytes)
+        if writes:
+            meter.write.add(seconds, writes, written_bytes)
+
     def serve(position: int, end: int, missed: list[bytes], first_tries: int) -> tuple[int, bool]:
         used, work, may_go_on, size_bytes = 0, 0, True, export.size_bytes
+        began_at, reads, writes, written_bytes = monotonic(), 0, 0, 0
         while (body := position + header_bytes) <= end:
             lead, cookie, offset, length = unpack(inbox, position)
             if not length or offset + length > size_bytes:
@@ -121,6 +133,7 @@ def inline_runner(
                     if served := export.try_read(offset, replies[data:stop]):
                         pack_read(replies, used, cookie, offset, length)
                         used = stop
+                        reads += 1
                     elif position >= first_tries and length <= _SECOND_TRY_BYTES_MAX:
                         missed.append(bytes(inbox[position:body]))
                         position = body
@@ -137,6 +150,8 @@ def inline_runner(
                         else:
                             _pack_simple(replies, used, _SIMPLE_OK, cookie)
                         used += write_reply_bytes
+                        writes += 1
+                        written_bytes += length
                 else:
                     break
             except Exception as raised:
@@ -147,15 +162,19 @@ def inline_runner(
                 break
             position = following
             if work >= _SEND_WORK:
+                tally(monotonic() - began_at, reads, writes, written_bytes, used)
                 apart = 0
                 if length >= _APART_BYTES and served and lead == read_lead:
                     apart = used - length
                     send(replies[:apart], 0)
                 if not send(replies[apart:used], work):
                     return position, False
-                used = work = 0
+                used = work = reads = writes = written_bytes = 0
+                began_at = monotonic()
         if work:
+            seconds = monotonic() - began_at
             may_go_on &= send(replies[:used], work)
+            tally(seconds, reads, writes, written_bytes, used)  # while the client wakes
         return position, may_go_on
 
     return _with_second_tries(serve, inbox)

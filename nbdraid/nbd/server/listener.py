@@ -15,6 +15,7 @@ from functools import partial
 from nbdraid.nbd.buffers import BufferPool
 from nbdraid.nbd.export import Export
 from nbdraid.nbd.limits import Limits
+from nbdraid.nbd.meter import Meter
 from nbdraid.nbd.server.attachments import Attachments
 from nbdraid.nbd.server.budget import Budget
 from nbdraid.nbd.server.connection import PAUSE_SECONDS, Connection
@@ -45,6 +46,7 @@ class Server:
         """With `tls`, every client must use it."""
         self.attachments = attachments or Attachments()
         self.devices = Devices(export, self.attachments)
+        self.meter = Meter()
         self._export = export
         self._tls = tls
         self._limits = limits
@@ -152,7 +154,7 @@ class Server:
         log.info("%s connected%s, with %s replies", peer, security, session.style.value)
         export = self.devices.export_for(negotiation)
         connection = Connection(
-            link, peer, export, session, self._budget, self._pool, self._end_connection
+            link, peer, export, session, self._budget, self._pool, self._end_connection, self.meter
         )
         self._connections.add(connection)
         self.devices.begin_connection(connection, negotiation, export)

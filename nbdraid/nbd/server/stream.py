@@ -80,12 +80,14 @@ class WriteStream:
         return self._make_room(length)
 
     def add_placed(self, request: Request) -> None:
+        self._dispatcher.meter.begin(request)
         self.end += request.length
         self._unanswered += 1
         self._gather(_Write(request, None), self.end, request.length)
         self.is_busy = bool(self._gathered)
 
     def add_large(self, request: Request, pooled: memoryview) -> None:
+        self._dispatcher.meter.begin(request)
         is_in_series = request.offset == self.end and self._unanswered > 0
         if not is_in_series:
             self.drain()

@@ -34,6 +34,7 @@ from nbdraid.service.members.folder import (
 )
 from nbdraid.service.members.names import absolute_name, canonical_name
 from nbdraid.service.members.sources import MemberAccess, close_all, open_member
+from nbdraid.service.monitor.monitor import Monitor
 from nbdraid.service.provision.backup import Backup, default_folders
 from nbdraid.service.reconnect import Reconnector
 
@@ -49,11 +50,13 @@ class Operations:
     def __init__(
         self,
         supervisor: Supervisor,
+        monitor: Monitor,
         folder: str | None,
         access: MemberAccess,
         reconnector: Reconnector,
     ) -> None:
         self._supervisor, self._folder, self._reconnector = supervisor, folder, reconnector
+        self._monitor = monitor
         self._access = replace(access, allow_unreachable=False)
 
     @property
@@ -77,6 +80,7 @@ class Operations:
         fault = {"offset": Param(int), "length": Param(int), "ms": Param(float)}
         return {
             "status": Method(self.status),
+            "events": Method(self._monitor.events),
             "fail": Method(self.fail, slot | force),
             "remove": Method(
                 self.remove, {"slot": Param(int, takes_name=True), "member": Param(str)}
@@ -92,7 +96,7 @@ class Operations:
 
     async def status(self) -> Result:
         cache = cache_status(self._access.cache, self._disks())
-        return self._supervisor.status() | cache | {"retrying": self._reconnector.status()}
+        return self._monitor.status() | cache | {"retrying": self._reconnector.status()}
 
     async def fail(self, slot: int | str, force: bool = False) -> Result:
         slot = await slot_number(self._array.table, slot)

@@ -2,12 +2,14 @@
 
 import asyncio
 from collections.abc import Callable, Iterator
+from itertools import accumulate
 from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import (
     CounterMetricFamily,
     GaugeMetricFamily,
+    HistogramMetricFamily,
     InfoMetricFamily,
     Metric,
     SummaryMetricFamily,
@@ -49,7 +51,12 @@ class Metrics(Collector):
             return source()
 
         status = asyncio.run_coroutine_threadsafe(snapshot(), self._loop).result(_SNAPSHOT_SECONDS)
-        return [*_of_array(status), *_of_members(status), *_of_tasks(status)]
+        return [
+            *_of_array(status),
+            *_of_members(status),
+            *_of_tasks(status),
+            *_of_activity(status["activity"]),
+        ]
 
     def close(self) -> None:
         self.source = None
@@ -99,8 +106,7 @@ def _of_members(status: Status) -> Iterator[Metric]:
         for key in ("reads", "writes", "errors", "checksum_errors")
     }
     for member in status["members"]:
-        slot = member["slot"]
-        values = ["" if slot is None else str(slot), printable(member["path"] or "")]
+        values = _labels_of(member)
         for state in State:
             states.add_metric([*values, state.value], member["state"] == state)
         for key, counter in counters.items():
@@ -117,11 +123,49 @@ def _of_tasks(status: Status) -> Iterator[Metric]:
         ("size_bytes", "How far it must go; 0 when it is not running.", "total"),
     ):
         family = GaugeMetricFamily(f"nbdraid_task_{name}", text, labels=["kind"])
-        for kind in TASK_KINDS:
+        for kind in dict.fromkeys([*TASK_KINDS, *([task["kind"]] if task else [])]):
             family.add_metric([kind], task[key] if task and task["kind"] == kind else 0)
         yield family
     if scrub:
         for key in ("mismatches", "repaired", "unrecoverable"):
             yield _gauge(f"scrub_{key}", f"Stripes in the latest scrub: {key}.", scrub[key])
-        if scrub["finished_at"] and not scrub["cancelled"]:
-            yield _gauge("scrub_finished_timestamp_seconds", "When it ended.", scrub["finished_at"])
+    if scrubbed_at := status["scrubbed_at"]:
+        yield _gauge("scrub_finished_timestamp_seconds", "When one last completed.", scrubbed_at)
+    text = "Since a scrub last completed, or else since the array was first served."
+    yield _gauge("scrub_age_seconds", text, status["unscrubbed_seconds"])
+    text = "Mismatched stripes that no scrub has repaired or found gone."
+    yield _gauge("scrub_unrepaired", text, status["unrepaired_mismatches"])
+
+
+def _of_activity(activity: Status) -> Iterator[Metric]:
+    array, bounds = activity["array"], [*map(str, activity["bounds"]), "+Inf"]
+    families = []
+    for prefix, noun, labels, sources in (
+        ("nbdraid_request", "Clients' requests", [], [([], array)]),
+        (
+            "nbdraid_member_io",
+            "Its operations",
+            ["slot", "path"],
+            [(_labels_of(member), member) for member in activity["members"]],
+        ),
+    ):
+        times = HistogramMetricFamily(
+            f"{prefix}_duration_seconds", f"{noun}, by how long they took.", labels=[*labels, "op"]
+        )
+        moved = CounterMetricFamily(f"{prefix}_bytes", f"{noun}: data.", labels=[*labels, "op"])
+        queued = GaugeMetricFamily(f"{prefix}_queued", f"{noun} under way.", labels=labels)
+        for values, source in sources:
+            queued.add_metric(values, source["queued"])
+            for op in ("read", "write", "flush", "other"):
+                if counted := source.get(op):
+                    buckets = list(zip(bounds, accumulate(counted["buckets"]), strict=True))
+                    times.add_metric([*values, op], buckets, counted["seconds"])
+            for op in ("read", "write"):
+                moved.add_metric([*values, op], source[op]["bytes"])
+        families += [times, moved, queued]
+    yield from families
+    yield CounterMetricFamily("nbdraid_request_errors", "Requests that failed.", array["errors"])
+
+
+def _labels_of(member: Status) -> list[str]:
+    return ["" if member["slot"] is None else str(member["slot"]), printable(member["path"] or "")]

@@ -8,6 +8,7 @@ import asyncio
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 
 import structlog
 import uvloop
@@ -17,9 +18,9 @@ from nbdraid.array.array import Array
 from nbdraid.array.assembly.assemble import probe_all
 from nbdraid.array.outage.supervisor import Supervisor
 from nbdraid.array.ownership.owner import Owner
-from nbdraid.errors import OperatorError
 from nbdraid.nbd import Server
 from nbdraid.service import registry
+from nbdraid.service.control.activity import Activity
 from nbdraid.service.control.listener import ControlServer
 from nbdraid.service.control.operations import Operations
 from nbdraid.service.daemon import host
@@ -31,13 +32,13 @@ from nbdraid.service.daemon.shutdown import shut_down, stop_on_signals
 from nbdraid.service.daemon.supervision import supervise_server
 from nbdraid.service.members import sources
 from nbdraid.service.members.folder import private_folder
+from nbdraid.service.monitor.monitor import Monitor
+from nbdraid.service.monitor.schedule import scrub_on_schedule
 from nbdraid.service.provision.creation import create_in_folder, create_on_members
 from nbdraid.service.recovery.opening import open_array
 from nbdraid.service.recovery.overlay import Overlay, open_overlay
 
 log = structlog.get_logger()
-
-SCRUB_RETRY_SECONDS = 60
 
 Announce = Callable[[Array, Endpoints], None]
 
@@ -62,10 +63,12 @@ async def _run(settings: Settings, announce: Announce, flusher_refusal: str | No
         export, attachments = overlay or supervisor.export, continuity.attachments
         server = Server(export, tls=endpoints.tls, limits=settings.limits, attachments=attachments)
         supervisor.on_lost_writes.append(server.devices.note_lost_writes)
-        operations = Operations(supervisor, folder, settings.access, reconnector)
+        monitor = Monitor(supervisor, settings.on_event)
+        operations = Operations(supervisor, monitor, folder, settings.access, reconnector)
+        activity = Activity(supervisor, server)
         supervisor.on_assembly.append(continuity.follow)
         process = Process(operations.status, server, endpoints, folder)
-        control = ControlServer(operations.methods() | process.methods())
+        control = ControlServer(operations.methods() | process.methods() | activity.methods())
         if flusher_refusal and (overlay or not array.read_only):  # a reader has no dirty pages
             warning = host.warn_once_attached(
                 flusher_refusal, lambda: array.size_bytes, lambda: server.connections > 0
@@ -73,24 +76,36 @@ async def _run(settings: Settings, announce: Announce, flusher_refusal: str | No
             undo.callback(asyncio.create_task(warning).cancel)
         try:
             if not stop.is_set():
+                await monitor.start()
+                if endpoints.metrics:
+                    endpoints.metrics.source = partial(_measurements, monitor, activity, server)
                 await _listen(endpoints, supervisor, server, control)
                 undo.enter_context(registry.listed(process.control))
                 announce(array, endpoints)
-                await _serve(supervisor, settings, stop)
+                await _serve(supervisor, monitor, settings, stop)
         finally:
             endpoints.nbd.close()
             reconnector.stop()
-            is_clean = await shut_down(supervisor, server, control)
+            is_clean = await shut_down(supervisor, monitor, server, control)
             continuity.stop(is_clean=is_clean)
             for endpoint in endpoints.controls:
                 endpoint.close()
             if overlay:
                 await overlay.close()
+            await monitor.finish()
             process.ended_clean.set_result(is_clean)
             await control.answer_last_calls()
             control.close()
     log.info("stopped", clean=is_clean)
     return is_clean
+
+
+def _measurements(monitor: Monitor, activity: Activity, server: Server) -> dict[str, object]:
+    return monitor.status() | {
+        "connections": server.connections,
+        "unscrubbed_seconds": monitor.unscrubbed_seconds,
+        "activity": activity.counters(),
+    }
 
 
 async def _open_export(
@@ -148,8 +163,6 @@ async def _listen(
             "change all data",
             action="give --tls-cert, --tls-key and --tls-ca, or bind to 127.0.0.1",
         )
-    if endpoints.metrics:
-        endpoints.metrics.source = lambda: supervisor.status() | {"connections": server.connections}
     host.tune_garbage_collector()
     # Nothing is awaited between these, so whoever gets an answer from one can use the others.
     control_sockets = [endpoint.listen() for endpoint in endpoints.controls]
@@ -161,25 +174,12 @@ async def _listen(
     log.info("serving", array=array.name, state=state, uri=endpoints.uri, control=control_path)
 
 
-async def _serve(supervisor: Supervisor, settings: Settings, stop: asyncio.Event) -> None:
+async def _serve(
+    supervisor: Supervisor, monitor: Monitor, settings: Settings, stop: asyncio.Event
+) -> None:
     host.notify("READY=1")
-    interval_seconds = wait_seconds = settings.scrub_interval_seconds
-    while not stop.is_set():
-        try:
-            await asyncio.wait_for(stop.wait(), wait_seconds)
-        except TimeoutError:
-            assert interval_seconds
-            has_started = _start_scheduled_scrub(supervisor.array)
-            wait_seconds = interval_seconds
-            if not has_started:
-                wait_seconds = min(interval_seconds, SCRUB_RETRY_SECONDS)
-
-
-def _start_scheduled_scrub(array: Array) -> bool:
-    try:
-        array.scrub()
-    except OperatorError as error:
-        log.info("the scheduled scrub is put off", cause=error.cause)
-        return False
-    log.info("scheduled scrub started")
-    return True
+    with ExitStack() as undo:
+        if seconds := settings.scrub_interval_seconds:
+            scrubbing = asyncio.create_task(scrub_on_schedule(supervisor, monitor, seconds))
+            undo.callback(scrubbing.cancel)
+        await stop.wait()

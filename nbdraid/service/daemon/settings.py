@@ -32,6 +32,7 @@ class Settings:
     outage_timeout_seconds: float
     limits: Limits = field(default_factory=Limits)
     cache: CacheMode = CacheMode.AUTO
+    on_event: str | None = None  # a program's absolute path
 
     @property
     def access(self) -> MemberAccess:

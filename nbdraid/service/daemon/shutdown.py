@@ -21,6 +21,7 @@ from nbdraid.layout import survives
 from nbdraid.nbd import Server
 from nbdraid.service.control.listener import ControlServer
 from nbdraid.service.daemon import host
+from nbdraid.service.monitor.monitor import Monitor
 
 log = structlog.get_logger()
 
@@ -54,7 +55,9 @@ def _give_up() -> None:
     os._exit(1)
 
 
-async def shut_down(supervisor: Supervisor, server: Server, control: ControlServer) -> bool:
+async def shut_down(
+    supervisor: Supervisor, monitor: Monitor, server: Server, control: ControlServer
+) -> bool:
     """Returns whether the array is clean."""
     await supervisor.stop()
     array = supervisor.array
@@ -63,6 +66,7 @@ async def shut_down(supervisor: Supervisor, server: Server, control: ControlServ
         is_drained, _ = await asyncio.gather(
             server.shutdown(DRAIN_SECONDS), control.drain(DRAIN_SECONDS)
         )
+        await monitor.stop()
         if supervisor.is_down:
             return False
         if is_drained:

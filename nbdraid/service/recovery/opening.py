@@ -7,14 +7,15 @@ the written sectors as unreadable.
 import asyncio
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
 import structlog
 
 from nbdraid.array.array import Array
-from nbdraid.array.assembly.assemble import Options, inspect
+from nbdraid.array.assembly.assemble import Options, inspect, inspect_history
 from nbdraid.array.assembly.manual import MISSING, Geometry, assemble_manual, manual_layout
 from nbdraid.array.ownership.owner import Owner
 from nbdraid.array.scan.discover import FoundArray, Volume, choose, group
@@ -27,6 +28,7 @@ from nbdraid.disk.local.split_image import SplitImage
 from nbdraid.errors import OperatorError
 from nbdraid.layout import md_layout
 from nbdraid.ondisk import superblock as md
+from nbdraid.ondisk.history import Event
 from nbdraid.ondisk.overlay import OverlayHeader
 from nbdraid.service.advice import quoted
 from nbdraid.service.members import sources
@@ -93,13 +95,25 @@ async def open_array(
 
 async def inspect_folder(folder: str) -> dict[str, object]:
     """The status of a folder's array, which is not being served."""
+    async with _disks_in(folder) as disks:
+        return await inspect(disks)
+
+
+async def events_in_folder(folder: str) -> list[Event]:
+    async with _disks_in(folder) as disks:
+        history = await inspect_history(disks)
+    return history.events if history else []
+
+
+@asynccontextmanager
+async def _disks_in(folder: str) -> AsyncIterator[list[Disk]]:
     if not (images := await sources.members_in(folder, whole_disks=True)):
         raise sources.no_array_error(folder)
     candidates = await sort_names(images, sources.INSPECT.timeout_seconds)
     async with sources.opened(images, sources.INSPECT) as disks:
         found = await _scan_images(candidates, images, disks, sources.INSPECT)
         _, kept = _select(found, None, Options())
-        return await inspect([volume.finding.disk for volume in kept])
+        yield [volume.finding.disk for volume in kept]
 
 
 async def _scan_images(
