@@ -7,6 +7,8 @@
 #   make lint      ruff, mypy and the import rules
 #   make soak      the long soak and power-cut tests
 #   make bench     the comparison with other servers; bench-all adds the other benchmarks
+#   make man       manual pages, in build/man/man1
+#   make picture   the README's picture of a rebuild, drawn again
 #   make build     only install into .venv, with the C extensions
 
 PYTHON ?= python3
@@ -22,7 +24,7 @@ FORMAT_PACKAGES := btrfs-progs cryptsetup-bin dosfstools fdisk gdisk mdadm xfspr
 	bzip2 ewf-tools lz4 zstd
 FUSE_PACKAGES := exfat-fuse exfatprogs fuse3 libfuse3-dev
 TEST_PACKAGES := $(PEER_PACKAGES) $(GUEST_PACKAGES) $(FORMAT_PACKAGES) $(FUSE_PACKAGES) \
-	buildah gcc-aarch64-linux-gnu gddrescue git gnutls-bin graphviz iproute2 \
+	buildah gcc-aarch64-linux-gnu gddrescue git gnutls-bin graphviz groff-base iproute2 \
 	libc6-dev-arm64-cross mmdebstrap nbd-client openssl podman prometheus qemu-user \
 	socat systemd xz-utils
 
@@ -66,7 +68,7 @@ endef
 export APT_INSTALL NEED_PACKAGES
 need = sh -c "$$NEED_PACKAGES" need-packages
 
-.PHONY: run test quick coverage lint soak bench bench-all build test-packages
+.PHONY: run test quick coverage lint soak bench bench-all man picture build test-packages
 .NOTPARALLEL:
 
 run: build
@@ -101,6 +103,13 @@ bench-all: bench
 	    $(BIN)/python -m benchmarks.$$name || failed="$$failed $$name"; \
 	done; \
 	[ -z "$$failed" ] || { echo "Failed benchmarks:$$failed" >&2; exit 1; }
+
+man: build
+	$(BIN)/python -m nbdraid.cli.manual build/man/man1
+
+picture: build
+	@$(need) libnbd-bin
+	$(BIN)/python docs/make_status_picture.py docs/status.svg
 
 build: $(VENV)/.built
 
