@@ -33,6 +33,10 @@ async def test_requests_are_held_while_two_nodes_restart(node):
             assert await client.read(0, 4096) == NEW
         assert not until_state(server, "optimal")["suspended"]
         server.wait_until_idle()
+        events = server.call("events")["events"]
+        kinds = [event["kind"] for event in events]
+        assert kinds.index("array-suspended") < kinds.index("array-resumed")
+        assert {event["slot"] for event in events if event["kind"] == "member-failed"} == {0, 1}
         assert_consistent(server)
 
 

@@ -45,7 +45,7 @@ class Observer:
         self._array = supervisor.array
         self._members: dict[Member, tuple[State, int | None]] = {}
         self._work: dict[tuple[SyncTask, Member | None], None] = {}
-        self._counts: dict[tuple[str, Member], int] = {}  # as last told
+        self._counts: dict[tuple[str, Member], tuple[int, float]] = {}  # as last told, and when
         self._quiet_until: dict[tuple[str, Member | None], float] = {}
         self._state, self._settings = "optimal", self._current_settings()
         self._lost_at: float | None = None
@@ -165,15 +165,16 @@ class Observer:
 
     def _review_errors(self) -> None:
         lost_at = self._array.engine.executor.arbiter.lost_at
-        fate = "" if lost_at != self._lost_at else "; the right data was recovered"
         for member in self._members:
+            told_at = self._counts.get(("checksum-errors", member), (0, 0))[1]
+            fate = "" if lost_at and lost_at > told_at else "; the right data was recovered"
             for kind, total, what in (
                 ("checksum-errors", member.checksum_errors, f"checksum errors{fate}"),
                 ("read-errors", member.errors if member.is_live else 0, "read errors"),
             ):
-                count = total - self._counts.get((kind, member), 0)
+                count = total - self._counts.get((kind, member), (0, 0))[0]
                 if count > 0 and self._may_tell(kind, member):
-                    self._counts[kind, member] = total
+                    self._counts[kind, member] = total, time.time()
                     text = f"{_named(member, member.slot)} had {count} {what}"
                     self._about(member, kind, WARNING, text, count=count)
         if lost_at != self._lost_at and self._may_tell("data-lost"):

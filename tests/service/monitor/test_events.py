@@ -12,6 +12,7 @@ import pytest
 
 from nbdraid.service.monitor import program
 from tests.deploy.image import DEPLOY
+from tests.support import mounts
 from tests.support.server import attached, make_array, run, serve, snapshot, wait_for
 
 DATA = random.Random(0).randbytes(1 << 20)
@@ -169,6 +170,40 @@ async def test_healing_an_interrupted_rebuild_and_a_suspension_are_events(short_
             assert await reading == DATA
         event_of(server, "array-resumed")
         assert "rebuild-finished" not in kinds(history(server))
+
+
+async def test_a_block_that_cannot_be_healed_is_not_called_recovered(short_tmp):
+    run("create", short_tmp, "--level", 1, "--members", 2, "--size", "1M", "--checksums")
+    with serve(short_tmp) as server:
+        await fill(server)
+        server.call("fail", slot=1)
+        server.call("inject", slot=0, kind="corrupt")
+        async with attached(server) as nbd:
+            with pytest.raises(OSError):
+                await nbd.read(0, 4096)
+        assert event_of(server, "data-lost")["severity"] == "error"
+        assert "recovered" not in event_of(server, "checksum-errors")["message"]
+
+
+@pytest.mark.slow
+async def test_full_or_frozen_storage_does_not_keep_events_from_being_told(short_tmp):
+    with mounts.small_ext4(24 << 20) as host:
+        images = make_array(host / "array", size_bytes=12 << 20)
+        with serve(*images) as server:
+            await fill(server)
+            with mounts.frozen(host):
+                server.call("rate_limit", bytes_per_second=1 << 20)
+                event_of(server, "settings-changed")
+                assert server.status()["state"] == "optimal"
+            ballast = mounts.fill(host)
+            async with attached(server) as nbd:
+                with pytest.raises(OSError):
+                    await nbd.write(8 << 20, [DATA * 3])
+                assert set(event_of(server, "storage-full")["paths"]) <= set(map(str, images))
+                ballast.unlink()
+                await nbd.write(8 << 20, [DATA * 3])
+            event_of(server, "storage-freed")
+            assert server.status()["state"] == "optimal"
 
 
 def test_the_example_mails_bad_news_and_keeps_a_name_out_of_the_headers(short_tmp):
