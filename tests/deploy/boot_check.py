@@ -13,7 +13,7 @@ import pytest
 from tests.deploy.image import DEPLOY, PROJECT_ROOT, built_image, output_of
 from tests.support import guest_runner
 
-PACKAGES = ["systemd", "systemd-sysv", "udev", "nbd-client", "e2fsprogs", "mount"]
+PACKAGES = ["systemd", "systemd-sysv", "udev", "e2fsprogs", "mount"]
 MANUAL = (PROJECT_ROOT / "docs/deployment.md").read_text()
 INIT = """#!/bin/busybox sh
 /bin/busybox --install -s /bin
@@ -40,6 +40,7 @@ def install(root):
     shutil.copy(DEPLOY / "systemd/nbdraid.sysusers", root / "usr/lib/sysusers.d/nbdraid.conf")
     output_of("chroot", root, "userdel", "nbdraid")  # the image's, which sysusers must replace
     (root / "fstab.line").write_text(re.search(r"^/dev/nbd0 .*\n", MANUAL, re.M)[0])
+    (root / "fstab.template").write_text(re.search(r"^LABEL=data .*\n", MANUAL, re.M)[0])
     shutil.copy(Path(__file__).with_name("boot_steps.sh"), root)
     (units / "steps.service").write_text(DRIVER)
     (units / "multi-user.target.wants/steps.service").symlink_to("../steps.service")

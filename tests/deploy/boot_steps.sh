@@ -28,6 +28,30 @@ if [ -e /sums ]; then
         is_mounted_without "$old"
         sha256sum --check /sums
     done
+
+    # An instance of the templates stays mounted, with a file open, through both.
+    install -d -o nbdraid -g nbdraid -m 700 $array-data
+    runuser -u nbdraid -- nbdraid create $array-data --level 5 --members 3 --size 32M
+    systemctl enable --now nbdraid@data nbdraid-attach@data
+    mkfs.ext4 -q -L data /dev/nbdraid/data
+    cat /fstab.template >>/etc/fstab
+    systemctl daemon-reload
+    systemctl start srv-data.mount
+    exec 5>/srv/data/open
+    for upset in 'systemctl kill --signal=KILL' 'systemctl restart'; do
+        $upset nbdraid@data
+        echo written >&5
+        sync /srv/data/open
+    done
+    exec 5>&-
+    device=$(basename "$(realpath /dev/nbdraid/data)")
+    systemctl stop srv-data.mount
+    mount /dev/nbdraid/data /mnt
+    [ "$(grep -c written /mnt/open)" = 2 ]
+    systemctl stop nbdraid-attach@data
+    [ -z "$(findmnt /mnt)" ]
+    [ ! -e "/sys/block/$device/pid" ]
+    systemctl stop nbdraid@data
     passed second
 fi
 
