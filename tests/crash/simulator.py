@@ -86,8 +86,8 @@ async def new_array(spec, size_bytes, random):
         if not has_bitmap:
             features = (await probe(image)).superblock.features
             rewrite_superblock(image, features=features & ~FEATURE_BITMAP)
-    # Without the journal, a layout that spreads a sector over members can tear it.
-    may_tear = layout.unit_bytes % SECTOR != 0 and spec.consistency != "journal"
+    # A layout that spreads a sector over members can tear it, unless it is synced and journalled.
+    may_tear = layout.unit_bytes % SECTOR != 0 and (spec.consistency != "journal" or is_used)
     promise = Promise(layout.size_bytes, bytewise=may_tear)
     if is_used:
         array = await assemble(images, replace(OPTIONS, read_only=True))

@@ -16,7 +16,7 @@ def dormant(node, short_tmp):
     full = short_tmp / "full"
     errors = ["error=ENOSPC", "error-pwrite-rate=100%", f"error-pwrite-file={full}"]
     nodes = create([node("--filter=error", *errors) for _ in range(3)], 5)
-    with head(nodes) as server, RawClient(server.socket).go() as client:
+    with head(nodes, "--outage-timeout", 1) as server, RawClient(server.socket).go() as client:
         client.write(0, DATA)
         full.touch()
         assert client.call(WRITE, 4096, data=DATA).error == ENOSPC

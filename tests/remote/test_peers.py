@@ -107,7 +107,7 @@ def test_a_node_is_cut_off_and_healed(network):
 
 
 def test_a_head_that_is_cut_off_gives_up_and_leaves_nothing_on_the_cables(network):
-    with head(network.nodes, prefix=network.head) as server:
+    with head(network.nodes, "--outage-timeout", 1, prefix=network.head) as server:
         assert io(server, "write -P 1 0 1M")
         for number in range(3):
             network.cut(number)

@@ -133,6 +133,7 @@ def test_four_gib_are_cleared_in_one_request(array, command, state):
             client.write(offset, data)
         if state == "degraded":
             array.call("fail", slot=0)
+            client.write(0, data)  # the first journalled write allocates the journal
         before_bytes = stored_bytes(array)
         assert client.call(command, start, length).error == 0
         assert stored_bytes(array) < before_bytes

@@ -20,7 +20,8 @@ Status = dict[str, Any]
 # An option that is not here takes a new array.
 APPLIED_BY = {
     "consistency": "run: nbdraid set ARRAY --consistency {}",
-    "checksums": "run: nbdraid set ARRAY --{}",
+    "checksums": "run: nbdraid set ARRAY --checksums",
+    "no-checksums": "run: nbdraid set ARRAY --no-checksums",
     "spares": "for each spare that is lacking, run: nbdraid add ARRAY [MEMBER]",
 }
 _SURPLUS_SPARES = "for each spare too many, run: nbdraid remove ARRAY MEMBER"
@@ -51,7 +52,8 @@ def differences(
                 'do fallocate --length "$(stat --format=%s "$image")" "$image"; done'
             )
         elif name in APPLIED_BY and (name == "spares" or actual["level"] not in ("0", "linear")):
-            action = fill_in(APPLIED_BY[name].format(shlex.quote(asked[name])), [array])
+            command = APPLIED_BY[asked[name] if name == "checksums" else name]
+            action = fill_in(command.format(shlex.quote(asked[name])), [array])
             if name == "spares" and request.preallocate:
                 action += " --preallocate"
         else:

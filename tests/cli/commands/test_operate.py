@@ -19,6 +19,7 @@ DATA = random.Random(2).randbytes(12 << 20)
 @contextmanager
 def running(*arguments, stderr=subprocess.PIPE):
     command, env = [*COMMAND, *map(str, arguments)], environment({"TERM": "xterm"})
+    command = ["env", "--default-signal=INT", *command]  # a background job inherits it ignored
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stderr, env=env) as process:
         try:
             yield process
