@@ -23,7 +23,9 @@ GUEST_PACKAGES := cpio e2fsprogs kmod libnl-genl-3-200 qemu-system-x86
 FORMAT_PACKAGES := btrfs-progs cryptsetup-bin dosfstools fdisk gdisk mdadm xfsprogs \
 	bzip2 ewf-tools lz4 zstd
 FUSE_PACKAGES := exfat-fuse exfatprogs fuse3 libfuse3-dev
+CEPH_PACKAGES := ceph-common ceph-mon ceph-osd qemu-block-extra
 TEST_PACKAGES := $(PEER_PACKAGES) $(GUEST_PACKAGES) $(FORMAT_PACKAGES) $(FUSE_PACKAGES) \
+	$(CEPH_PACKAGES) \
 	buildah gcc-aarch64-linux-gnu gddrescue git gnutls-bin graphviz groff-base iproute2 \
 	libc6-dev-arm64-cross mmdebstrap nbd-client openssl podman prometheus qemu-user \
 	socat systemd xz-utils
@@ -99,7 +101,7 @@ bench: $(VENV)/.dev
 
 # Runs them all, then fails if any did.
 bench-all: bench
-	@failed=; for name in parity rebuild scale readahead memory reliability; do \
+	@failed=; for name in parity rebuild growth scale readahead memory reliability; do \
 	    $(BIN)/python -m benchmarks.$$name || failed="$$failed $$name"; \
 	done; \
 	[ -z "$$failed" ] || { echo "Failed benchmarks:$$failed" >&2; exit 1; }

@@ -8,6 +8,7 @@ from typing import Protocol
 
 import structlog
 
+from nbdraid.array.growth import Grower
 from nbdraid.array.io import holes
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.io.image_watch import ImageWatch
@@ -15,6 +16,7 @@ from nbdraid.array.io.runner import Runner
 from nbdraid.array.membership import Membership, refusal
 from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.settings import Settings
+from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.watchdog import Watchdog
 from nbdraid.array.status.report import Identity, report
 from nbdraid.array.sync.learn import Learn
@@ -22,6 +24,7 @@ from nbdraid.array.sync.scheduler import Scheduler
 from nbdraid.disk.base import Buffer
 from nbdraid.disk.common import awaited
 from nbdraid.layout import Layout
+from nbdraid.ranges import Range
 
 log = structlog.get_logger()
 
@@ -47,6 +50,7 @@ class Array:
         self.table = engine.table
         self.members = Membership(engine, metadata)
         self.settings = Settings(engine, metadata)
+        self.grower = Grower(engine, metadata, self.members)
         self.runner = runner = Runner(engine)
         self.scheduler = Scheduler(engine, runner, metadata, self.members.activate_spares)
         # Bound directly, to spare every request a call.
@@ -65,7 +69,7 @@ class Array:
         if (metadata := self.metadata) is None:
             return self._first_identity
         policy, has_bitmap = metadata.control.policy, metadata.bitmap is not None
-        return Identity.of(metadata.newest, policy, has_bitmap=has_bitmap, read_only=False)
+        return Identity.of(metadata.geometry, policy, has_bitmap=has_bitmap, read_only=False)
 
     @property
     def layout(self) -> Layout:
@@ -78,6 +82,10 @@ class Array:
     @property
     def stripe_bytes(self) -> int:
         return self.table.layout.stripe_bytes
+
+    def tables(self) -> list[tuple[MemberTable, Range]]:
+        """Each member table, with the array bytes that it speaks for."""
+        return [(self.table, (0, self.size_bytes))]
 
     def start(
         self, member_timeout_seconds: float, sweep_seconds: float | None, rate_limit_bytes: int
@@ -150,7 +158,8 @@ class Array:
             **({} if self.table.changes else self.status_overrides),
             **self._images.status(),
             **ownership,
-            "task": task and task.progress(),
+            **self.grower.status(),
+            "task": task and task.progress() | self.grower.label_for(task.kind),
             "scrub": scrub and asdict(scrub),
             "rate_limit": self.scheduler.rate_limit_bytes or None,
         }

@@ -99,7 +99,7 @@ class Membership:
                 raise refusal(f"failing slot {slot} would lose data", cause, action)
         self.on_dismissal(member)
         member.fail("it was failed by the operator")
-        await self._put_on_record()
+        await self.put_on_record()
 
     def _others_are_torn(self, member: Member) -> bool:
         """Whether others are owed writes that no journal holds, so that a crash would cost data."""
@@ -128,7 +128,7 @@ class Membership:
             raise refusal(f"cannot remove {member.disk.name}", "it is in service", action)
         self.on_dismissal(member)
         member.fail(REMOVED)
-        await self._put_on_record()
+        await self.put_on_record()
         self._drop(member, "its member was removed")
 
     async def release(self, name: str, timeout_seconds: float) -> None:
@@ -183,7 +183,7 @@ class Membership:
             if former_slot is not None and self._may_promote(member, former_slot):
                 self._promote(member, former_slot)
             self.activate_spares()
-            await self._put_on_record()
+            await self.put_on_record()
             return member
 
     async def rejoin(self, disk: Disk) -> Member | None:
@@ -223,7 +223,7 @@ class Membership:
                 await self.replacement_notes.note()
             elif not table.slots[slot].is_live:
                 self._promote(member, slot)
-            await self._put_on_record()
+            await self.put_on_record()
             return member
 
     def spares(self) -> list[Member]:
@@ -331,7 +331,7 @@ class Membership:
         self._table.start_rebuild(spare, slot)
         log.info("member joined", slot=slot, member=spare.disk.name)
 
-    async def _put_on_record(self) -> None:
+    async def put_on_record(self) -> None:
         try:
             await self._engine.until_on_record()
         except OSError as error:
@@ -350,7 +350,7 @@ class Membership:
         if write_mostly and table.layout.level not in MIRROR_LEVELS:
             cause = "only RAID 1 and 10 can have write-mostly members"
             raise refusal(summary, cause, "leave out --write-mostly")
-        await self._put_on_record()
+        await self.put_on_record()
         if not table.survives:
             cause = "the array has lost too many members to rebuild from"
             raise refusal(summary, cause, "bring back the last that failed, and restart the server")
@@ -439,7 +439,7 @@ class Membership:
         if self.before_writing:
             await self.before_writing(disk)
         await load_member_metadata(member, stored)
-        await self._put_on_record()
+        await self.put_on_record()
         is_partial = sb.features & md.FEATURE_RECOVERY_OFFSET
         if (
             not member.is_live
@@ -448,7 +448,7 @@ class Membership:
             or sb.events < metadata.bitmap.header.events_cleared
             or (is_partial and not sb.features & md.FEATURE_RECOVERY_BITMAP)
             or sb.tag not in (0, metadata.control.tag)
-            or sb.size_bytes != metadata.newest.size_bytes
+            or sb.size_bytes != metadata.geometry.size_bytes
             or sb.data_offset_bytes < metadata.data_offset_min
             or disk.size_bytes < sb.data_offset_bytes + sb.size_bytes
             or self._has_diverged(sb)
@@ -515,6 +515,8 @@ class Membership:
             raise refusal(
                 summary, f"it cannot be written: {error.strerror}", "pick another"
             ) from None
+        if template.level > 0 and template.size_bytes != metadata.geometry.size_bytes:
+            raise refusal(summary, "the array has grown meanwhile", "run the command again")
         superblock = replace(
             template,
             dev_number=metadata.free_number(),

@@ -69,6 +69,9 @@ class Settings:
         if metadata.newest.level <= 0:
             cause = "it has no redundancy to keep in step or to heal from"
             raise refusal(_SUMMARY, cause, "copy the data to an array of another level")
+        if metadata.is_growing:
+            action = "wait for that to end: nbdraid status ARRAY --watch"
+            raise refusal(_SUMMARY, "the array is growing", action)
         if not table.survives or table.is_dirty_degraded:
             raise refusal(_SUMMARY, "the array is not whole", "see: nbdraid status ARRAY")
         return metadata

@@ -13,6 +13,7 @@ from nbdraid.layout.names import (
     parse_level,
 )
 from nbdraid.layout.progress import first_stripe_beyond, stripe_offset
+from nbdraid.layout.reshaping import Reshaping
 from nbdraid.layout.survival import recoverable, survives, tolerance
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "Code",
     "Layout",
     "Placement",
+    "Reshaping",
     "Zone",
     "build_layout",
     "default_layout",

@@ -51,6 +51,26 @@ class Layout:
     def size_bytes(self) -> int:
         return self.stripes * self.stripe_bytes
 
+    # These four differ only in a `Reshaping` layout.
+
+    @property
+    def footprint(self) -> "Layout":
+        """A plain layout that has a cell wherever this one may."""
+        return self
+
+    @property
+    def blocked_bytes(self) -> int:
+        """Requests for bytes below this must wait."""
+        return 0
+
+    def geometry_of(self, stripe: int) -> "Layout":
+        """The plain layout that says which bytes the stripe holds."""
+        return self
+
+    def pieces(self, offset: int, length: int) -> list[tuple["Layout", int, int]]:
+        """The offset and length of each part of a range that lies in one plain layout."""
+        return [(self, offset, length)]
+
     @cached_property
     def _zone_starts(self) -> list[int]:
         return [zone.first_stripe for zone in self.zones]

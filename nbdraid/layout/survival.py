@@ -20,7 +20,7 @@ def recoverable(code: Code, lost_cells: frozenset[int]) -> frozenset[int]:
 def survives(layout: Layout, lost_slots: frozenset[int]) -> bool:
     """Return whether every byte of the array can be read without those members."""
     return all(
-        len(recoverable(placement.code, _cells_on(placement, lost_slots))) == layout.data_units
+        len(recoverable(placement.code, _cells_on(placement, lost_slots))) == len(placement.code[0])
         for placement in layout.placements
     )
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 from nbdraid.ondisk import SECTOR_BYTES, FormatError
 from nbdraid.ondisk.checksums import TableState
+from nbdraid.ondisk.geometry import Growth
 from nbdraid.ranges import Range
 
 FORMAT_VERSION = 2
@@ -19,7 +20,8 @@ FORMAT_VERSION = 2
 # A release refuses a member with an incompatible feature that it does not know. It drops a
 # compatible one, which tells a later release that the feature's data may be out of date.
 INCOMPATIBLE_CHECKSUMS = 1 << 0
-INCOMPATIBLE_KNOWN = INCOMPATIBLE_CHECKSUMS
+INCOMPATIBLE_GROWTH = 1 << 1
+INCOMPATIBLE_KNOWN = INCOMPATIBLE_CHECKSUMS | INCOMPATIBLE_GROWTH
 
 # From the start of the member. md's superblock, bitmap and bad-block log end before the first.
 AREA_OFFSET = 256 * 1024
@@ -38,7 +40,8 @@ _RANGE = struct.Struct("<QQ")
 _FEATURES = struct.Struct("<II")  # compatible, incompatible
 _SECTION = struct.Struct("<II")  # kind, and the length of what follows
 _CHECKSUMS = struct.Struct("<QQI")  # generation, bytes covered or 0, whether it is being built
-_CHECKSUMS_SECTION = 1
+_GROWTH = struct.Struct("<iIQIq")  # the fields of Growth, with -1 for None
+_CHECKSUMS_SECTION, _GROWTH_SECTION = 1, 2
 
 
 class NewerFormatError(FormatError):
@@ -67,6 +70,7 @@ class Control:
     # Which checksum tables are the array's. 0: it has none.
     table_generation: int = 0
     table: TableState | None = None  # this member's, unless it has no room for one
+    growth: Growth | None = None
 
 
 def _encode_ranges(ranges: tuple[Range, ...]) -> bytes:
@@ -74,13 +78,18 @@ def _encode_ranges(ranges: tuple[Range, ...]) -> bytes:
 
 
 def _encode_features(control: Control) -> bytes:
-    if not control.table_generation:
-        return b""
-    _, data_bytes, is_building, unverified = control.table or TableState(0, 0)
-    section = _CHECKSUMS.pack(control.table_generation, data_bytes, is_building)
-    section += _encode_ranges(unverified)
-    flags = _FEATURES.pack(0, INCOMPATIBLE_CHECKSUMS)
-    return flags + _SECTION.pack(_CHECKSUMS_SECTION, len(section)) + section
+    incompatible, sections = 0, {}
+    if control.table_generation:
+        _, data_bytes, is_building, unverified = control.table or TableState(0, 0)
+        head = _CHECKSUMS.pack(control.table_generation, data_bytes, is_building)
+        sections[_CHECKSUMS_SECTION] = head + _encode_ranges(unverified)
+        incompatible |= INCOMPATIBLE_CHECKSUMS
+    if control.growth:
+        *goal, columns = control.growth
+        sections[_GROWTH_SECTION] = _GROWTH.pack(*goal, -1 if columns is None else columns)
+        incompatible |= INCOMPATIBLE_GROWTH
+    framed = (_SECTION.pack(kind, len(body)) + body for kind, body in sections.items())
+    return _FEATURES.pack(0, incompatible) + b"".join(framed) if sections else b""
 
 
 def _decode_features(control: Control, rest: bytes) -> Control:
@@ -101,6 +110,10 @@ def _decode_features(control: Control, rest: bytes) -> Control:
         unverified = tuple(_RANGE.iter_unpack(section[_CHECKSUMS.size :]))
         table = TableState(generation, data_bytes, bool(is_building), unverified)
         control = replace(control, table_generation=generation, table=table if data_bytes else None)
+    if incompatible & INCOMPATIBLE_GROWTH:
+        growth = Growth(*_GROWTH.unpack_from(sections[_GROWTH_SECTION]))
+        is_begun = growth.columns != -1
+        control = replace(control, growth=growth if is_begun else growth._replace(columns=None))
     return control
 
 

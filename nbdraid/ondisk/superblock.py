@@ -248,6 +248,7 @@ def _decode_090(block: bytes, offset: int) -> Superblock | None:
         raise _bad_checksum(stored, computed)
     events, checkpoint_events = struct.unpack_from(f"{order}2Q", block, 39 * 4)
     (level,), (layout,) = (struct.unpack_from(f"{order}i", block, word * 4) for word in (7, 64))
+    reshape = struct.unpack_from(f"{order}Q3iI", block, 44 * 4) if minor == 91 else (0,) * 5
     clean, has_bitmap = state & 1, state & 1 << 8
     checkpoint_bytes = words[43] * SECTOR_BYTES if checkpoint_events == events else 0
     return Superblock(
@@ -269,6 +270,11 @@ def _decode_090(block: bytes, offset: int) -> Superblock | None:
         # 0.90 has none. A digest still tells two members apart, and a copy from neither.
         device_uuid=hashlib.blake2b(block, digest_size=16).digest(),
         utime=words[32],
+        reshape_position_bytes=reshape[0] * SECTOR_BYTES,
+        new_level=reshape[1],
+        delta_disks=reshape[2],
+        new_layout=reshape[3],
+        new_chunk_bytes=reshape[4],
         events=events,
         resync_offset_bytes=None if clean else checkpoint_bytes,
         roles=tuple(_role_090(words[at + 3], words[at + 4]) for at in range(128, 992, 32)),

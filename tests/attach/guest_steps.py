@@ -294,6 +294,30 @@ def a_device_reconnects_over_tls():
     command("detach", device)
 
 
+def a_mounted_filesystem_grows_under_load():
+    array = "/run/g"
+    serve(array, *CREATE, "--socket", "/run/g.sock")
+    device = command("attach", array)
+    shell(f"mkfs.ext4 -q {device} && mount {device} /mnt")
+    load = Load()
+    load.wait_for_progress()
+    command("grow", array, "--members", "5", "--wait")
+    wait_for(lambda: int(sysfs(device, "size").read_text()) * 512 == 48 << 20)
+    shell(f"resize2fs {device}")
+    load.wait_for_progress()
+    written = load.finish()
+    room = os.statvfs("/mnt")
+    assert room.f_blocks * room.f_frsize > 36 << 20
+    shell(f"umount /mnt && blockdev --flushbufs {device}")
+    call(array, "fail", slot=0)
+    shell(f"e2fsck -fn {device} && mount -o ro {device} /mnt")
+    for number in written:
+        assert Path(f"/mnt/file{number % FILES}").read_bytes() == contents(number)
+    shell("umount /mnt")
+    command("detach", device)
+    end_server(array, signal.SIGTERM)
+
+
 def a_device_grows_with_its_export():
     def size_bytes():
         return int(sysfs(device, "size").read_text()) * 512
@@ -323,6 +347,7 @@ STEPS = [
     nbd_client_works_as_documented,
     a_device_can_be_forced_off_and_can_give_up,
     a_device_reconnects_over_tls,
+    a_mounted_filesystem_grows_under_load,
     a_device_grows_with_its_export,
 ]
 

@@ -133,7 +133,7 @@ class Simulation:
 
     def _check_workload(self, start, number):
         """Check a workload's cut points. Returns a state for the next one to start from."""
-        workload = Workload(start, Random(f"{self.seed} {number}"), self.actions)
+        workload = self._workload(start, Random(f"{self.seed} {number}"))
         with (
             self._explained(f"workload {number}"),
             mock.patch("nbdraid.array.sync.task.STEP_STRIPES_MAX", 2),
@@ -149,13 +149,19 @@ class Simulation:
             state = self._crash(cut, random)
             where = f"workload {number} after {workload.done}, cut {index} ({cut.phase})"
             with self._explained(f"{where}, without {sorted(state.absent)}"):
-                outcome = clock.run(judge(state, self.layout, random))
+                outcome = clock.run(self._judge(state, random))
             self.tally.update(["states", outcome, f"during {cut.phase}"])
             self.tally[f"checksums and {self.spec.consistency}"] += self.spec.checksums
             is_one_history = self._has_quorum or survives(self.layout, state.lost)
             if outcome in ("started", "read-only") and is_one_history:
                 restartable.append(state)
         return self.random.choice(restartable) if restartable else None
+
+    def _workload(self, start, random):
+        return Workload(start, random, self.actions)
+
+    def _judge(self, state, random):
+        return judge(state, self.layout, random)
 
     @property
     def _has_quorum(self):
@@ -191,7 +197,8 @@ class Simulation:
             spec = self.spec
             policy = spec.consistency + " and checksums" * spec.checksums
             error.add_note(f"RAID {spec.level} of {spec.members}, {policy}: {where}")
-            error.add_note(f"replay with: python -m tests.crash.simulator {self.seed} {self.share}")
+            module = type(self).__module__
+            error.add_note(f"replay with: python -m {module} {self.seed} {self.share}")
             raise
 
 

@@ -106,14 +106,57 @@ AFTER_EVENTS = {
     "journal-clean": Kind(*_JOURNAL, extra=1),
     "journal-settled": Kind(*_JOURNAL, extra=1, crashes=True),
 }
-REFUSED = {
-    "reshape": Kind(
-        "-l5 -c16",
-        3,
-        extra=1,
-        after="mdadm -q $md --add $last; echo frozen >$sys/sync_action; echo 4 >$sys/raid_disks\n"
-        "echo 256 >$sys/sync_max; echo reshape >$sys/sync_action; sleep 0.3",
+
+# Both ends are written during the pause, so each is right in one geometry only.
+_MID_RESHAPE = """
+ends() {{
+    for at in 0 $((size / 16384 - 1)); do
+        dd if=$1 of=$md bs=16384 skip=$at seek=$at count=1 oflag=direct status=none
+    done
+}}
+ends /dev/zero
+echo frozen >$sys/sync_action
+for device in {added}; do mdadm -q $md --add $device; done
+[ {shift} -le 0 ] || echo backwards >$sys/reshape_direction
+for member in $sys/dev-*; do
+    [ {shift} = 0 ] || echo $(($(cat $member/offset) + {shift})) >$member/new_offset
+done
+echo {value} >$sys/{setting}; echo {pause} >$sys/sync_max; echo reshape >$sys/sync_action
+for try in $(seq {tries}); do
+    [ "$(cut -d' ' -f1 $sys/sync_completed)" != {pause} ] || break; sleep 0.1
+done
+ends /dev/vda
+echo frozen >$sys/sync_action
+"""
+
+
+def _reshaped(options, members, change, *, extra=0, shift=-256, pause=448, before=""):
+    """Stopped after `pause` sectors of each member, or for RAID 10 of the array. Its data moves by
+    `shift` sectors. RAID 10 does not show that it has paused."""
+    setting, value = change.split("=")
+    added = " ".join(f"${members + number + 1}" for number in range(extra))
+    tries = 15 if "-l10" in options else 300
+    after = _MID_RESHAPE.format(
+        added=added, shift=shift, setting=setting, value=value, pause=pause, tries=tries
+    )
+    sizes_kib = (2048,) * (members + extra)
+    return Kind(f"{options} -z512K", members, sizes_kib, extra, before=before, after=after)
+
+
+RESHAPED = {
+    "more": _reshaped("-l5 -c16", 3, "raid_disks=4", extra=1, pause=416),
+    "more-in-place": _reshaped("-l5 -c16", 3, "raid_disks=4", extra=1, shift=0),
+    "more-0.90": _reshaped("-l5 -c16 -e 0.90", 3, "raid_disks=4", extra=1, shift=0),
+    "more-6": _reshaped("-l6 -c16 -b internal", 4, "raid_disks=6", extra=2, pause=256),
+    "fewer": _reshaped(
+        "-l5 -c16", 4, "raid_disks=3", shift=256, before="echo 1024 >$sys/array_size"
     ),
+    "chunk": _reshaped("-l5 -c16", 3, "chunk_size=65536", pause=384),
+    "chunk-backwards": _reshaped("-l5 -c64", 3, "chunk_size=16384", shift=256, pause=384),
+    "5-to-6": _reshaped("-l5 -c16", 3, "layout=2", extra=1, before="echo raid6 >$sys/level"),
+    "more-10": _reshaped("-l10 -c16", 4, "raid_disks=6", extra=2, pause=1024),
+}
+REFUSED = {
     "journal-unplayed": Kind(
         *_JOURNAL,
         extra=1,
@@ -123,7 +166,8 @@ REFUSED = {
     ),
     "raid0-unrecorded": Kind("-l0 -c16 -p dangerous", 4, UNEQUAL),
 }
-KINDS = PLAIN | READ_ONLY | AFTER_EVENTS | REFUSED | {"raid0-12k-ragged": Kind("-l0 -c12", 3)}
+KINDS = PLAIN | READ_ONLY | AFTER_EVENTS | RESHAPED | REFUSED
+KINDS["raid0-12k-ragged"] = Kind("-l0 -c12", 3)
 
 _PRELUDE = """
 set -e

@@ -122,7 +122,6 @@ async def test_a_stale_member_is_used_only_by_force(md_arrays):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("reshape", "a reshape is in progress"),
         ("journal-unplayed", "journal was not replayed"),
         ("raid0-unrecorded", "--layout"),
         ("imsm", "holds Intel IMSM"),

@@ -6,6 +6,7 @@ Every refusal comes before the first write.
 import asyncio
 import errno
 from collections.abc import Awaitable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import structlog
@@ -13,11 +14,13 @@ import structlog
 from nbdraid.array.array import Array
 from nbdraid.array.assembly.lineage import Lineage
 from nbdraid.array.assembly.md_journal import refuse_unreplayed
+from nbdraid.array.assembly.midway import CAUSE, MidwayArray, borrowed, midway_status
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.metadata.history import HistoryStore
 from nbdraid.array.metadata.journal import changes_to_replay
 from nbdraid.array.metadata.load import LoadedArray, load, new_tag
 from nbdraid.array.metadata.writer import MetadataWriter
+from nbdraid.array.scan.midway import Midway, midway_of
 from nbdraid.array.scan.probe import ProbeResult, probe, refuse_unplaced, title_of, why_not_writable
 from nbdraid.array.scan.select import UNCHANGED, Selection, select_members
 from nbdraid.array.state.member import Member, all_done
@@ -28,10 +31,12 @@ from nbdraid.array.state.write_hooks import Change
 from nbdraid.array.status.report import Identity, at_risk_ranges, describe_ranges, report
 from nbdraid.array.status.scrubs import scrub_status
 from nbdraid.array.sync.recall import Recall
+from nbdraid.array.sync.restripe import columns_done, convert_in_memory
 from nbdraid.array.sync.resync import Resync
 from nbdraid.disk.base import Disk
 from nbdraid.disk.filters.patched import PatchedDisk
 from nbdraid.errors import OperatorError
+from nbdraid.layout import Reshaping
 from nbdraid.ondisk.control import AREA_OFFSET
 from nbdraid.ondisk.history import History
 
@@ -64,18 +69,27 @@ async def probe_all(disks: Sequence[Disk], timeout_seconds: float) -> list[Probe
 
 async def inspect(disks: Sequence[Disk]) -> dict[str, object]:
     """The status of an array that is not being served."""
-    loaded, history = await _look(disks)
+    findings = await probe_all(disks, Options.member_timeout_seconds)
+    if midway := midway_of(findings):
+        return midway_status(midway, [await _inspect(side.findings) for side in midway.sides])
+    return await _inspect(findings)
+
+
+async def inspect_history(disks: Sequence[Disk]) -> History | None:
+    findings = await probe_all(disks, Options.member_timeout_seconds)
+    midway = midway_of(findings)
+    return (await _look(midway.sides[0].findings if midway else findings))[1]
+
+
+async def _inspect(findings: list[ProbeResult]) -> dict[str, object]:
+    loaded, history = await _look(findings)
     status = report(loaded.table, _identity(loaded, read_only=False))
     return status | scrub_status(history) | {"serving": False}
 
 
-async def inspect_history(disks: Sequence[Disk]) -> History | None:
-    return (await _look(disks))[1]
-
-
-async def _look(disks: Sequence[Disk]) -> tuple[LoadedArray, History | None]:
+async def _look(findings: list[ProbeResult]) -> tuple[LoadedArray, History | None]:
     seconds = Options.member_timeout_seconds
-    loaded = await load(select_members(await probe_all(disks, seconds)))
+    loaded = await load(select_members(findings))
     store = HistoryStore(loaded.newest.array_uuid)
     return loaded, await store.load(loaded.table.all_members(), seconds)
 
@@ -97,6 +111,8 @@ async def assemble_found(
     findings: list[ProbeResult], options: Options, lineage: Lineage | None = None
 ) -> Array:
     """`assemble`, for disks that have been probed."""
+    if options.read_only and (midway := midway_of(findings)):
+        return await _assemble_midway(midway, [finding.disk for finding in findings], options)
     found = select_members(findings, force=options.force)
     lineage = lineage or Lineage()
     lineage.check(found.newest)
@@ -115,16 +131,26 @@ async def assemble_found(
         loaded.table.trust_unsynced(is_forced_look)
         if is_forced_look:
             loaded.table.accept_lost_blocks()
+        columns = _columns_converted(loaded, changes)
         if options.read_only:
             for member in loaded.table.data_members():
                 if member.checksums:
                     member.checksums.table.forbid_writes()
-            for member in {change.member for change in changes}:
-                member.set_disk(PatchedDisk(member.disk))
+                if columns is not None or any(change.member is member for change in changes):
+                    member.set_disk(PatchedDisk(member.disk))
             await _replay(loaded.table, changes)
             metadata, engine = None, Engine(loaded.table, read_only=True)
+            if columns is not None:
+                with suppress(OSError):  # then those rows give EIO
+                    await convert_in_memory(engine, columns)
         else:
-            metadata, engine = await _start_writable(loaded, changes, lineage, options.force)
+            metadata = MetadataWriter(
+                loaded.table, loaded.stored, loaded.newest, loaded.control, loaded.bitmap
+            )
+            if columns is not None:
+                metadata.note_columns(columns)
+            lineage.follow(metadata)
+            engine = await _start_writable(loaded, metadata, changes, options.force)
     except OSError as error:
         raise OperatorError(
             f"cannot start array {title_of(found.newest)}",
@@ -137,6 +163,18 @@ async def assemble_found(
     array = Array(engine, metadata, _identity(loaded, read_only=options.read_only))
     array.start(options.member_timeout_seconds, options.sweep_seconds, options.rate_limit_bytes)
     return array
+
+
+async def _assemble_midway(midway: Midway, disks: list[Disk], options: Options) -> Array:
+    wider = await assemble_found(borrowed(midway.sides[0].findings), options)
+    try:
+        narrower = await assemble_found(borrowed(midway.sides[1].findings), options)
+    except BaseException:
+        await wider.abort()
+        raise
+    if midway.at_risk:
+        log.warning(CAUSE, at_risk=describe_ranges(midway.at_risk))
+    return MidwayArray(midway, wider, narrower, disks)
 
 
 def _identity(loaded: LoadedArray, *, read_only: bool) -> Identity:
@@ -153,6 +191,21 @@ async def _read_journal(loaded: LoadedArray) -> list[Change]:
         if member.checksums:  # its table was last written before these were logged
             member.checksums.table.doubt(offset, length)
     return changes
+
+
+def _columns_converted(loaded: LoadedArray, changes: list[Change]) -> int | None:
+    """None, unless a growth stopped in the array's first rows."""
+    layout, growth = loaded.table.layout, loaded.control.growth
+    if not isinstance(layout, Reshaping) or not layout.blocked_bytes:
+        return None
+    if growth is None:
+        raise OperatorError(
+            f"cannot start array {title_of(loaded.newest)}",
+            cause="it stopped as it began to grow, and the record of how far it got is missing",
+            effect=UNCHANGED,
+            action="bring back all its members",
+        )
+    return columns_done(layout, growth, changes)
 
 
 def _refuse_unsafe(loaded: LoadedArray, options: Options) -> None:
@@ -293,11 +346,9 @@ async def _accept_parity(engine: Engine, metadata: MetadataWriter) -> None:
 
 
 async def _start_writable(
-    loaded: LoadedArray, changes: list[Change], lineage: Lineage, force: bool
-) -> tuple[MetadataWriter, Engine]:
+    loaded: LoadedArray, metadata: MetadataWriter, changes: list[Change], force: bool
+) -> Engine:
     table = loaded.table
-    metadata = MetadataWriter(table, loaded.stored, loaded.newest, loaded.control, loaded.bitmap)
-    lineage.follow(metadata)
     accepts_parity = force and table.is_dirty_degraded
     if loaded.newest.level > 0 and not await _record_and_replay(loaded, metadata, changes):
         table.changed()
@@ -309,4 +360,4 @@ async def _start_writable(
         except OSError:
             await engine.backlog.stop()
             raise
-    return metadata, engine
+    return engine

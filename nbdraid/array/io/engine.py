@@ -27,7 +27,7 @@ from nbdraid.array.state.jobs import Job, cut, stripes_of, whole_stripe
 from nbdraid.array.state.locks import StripeLock, StripeLocks
 from nbdraid.array.state.member import Member, flush_all
 from nbdraid.array.state.member_table import MemberTable
-from nbdraid.array.state.write_hooks import Retry, WriteHooks
+from nbdraid.array.state.write_hooks import LayoutChanged, Retry, WriteHooks
 from nbdraid.disk.base import Buffer
 from nbdraid.layout import Layout, tolerance
 from nbdraid.plan.rules import Operation, is_exclusive
@@ -37,6 +37,7 @@ log = structlog.get_logger()
 
 PAGE_BYTES = 4096  # a write-back covers whole pages, or the kernel would have to read the rest
 READ_ERRORS_PER_MINUTE_MAX = 256
+BLOCKED_SECONDS_MAX = 300
 
 
 class Engine:
@@ -56,6 +57,8 @@ class Engine:
         self._update: asyncio.Task[OSError | None] | None = None
         self._recorded_lost_slots = table.lost_slots
         self._read_errors: dict[Member, deque[float]] = defaultdict(deque)
+        self._refreshed = asyncio.Event()
+        table.refreshed.append(self._refreshed.set)
         table.listeners.append(self._start_update)
         self.backlog = Backlog(table, self.locks, self.until_on_record)
 
@@ -67,6 +70,18 @@ class Engine:
         """Refuse a range outside the array before any member can be blamed for it."""
         if not 0 <= offset <= offset + length <= self.layout.size_bytes:
             raise OSError(errno.EINVAL, f"{length:,} bytes at {offset:,} lie outside the array")
+
+    async def layout_for(self, offset: int) -> Layout:
+        """The layout, once a growth has finished converting the rows of this byte."""
+        if offset < self.layout.blocked_bytes and not self.read_only:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(BLOCKED_SECONDS_MAX):
+                    while offset < self.layout.blocked_bytes and self.table.survives:
+                        self._refreshed.clear()
+                        await self._refreshed.wait()
+        if offset < self.layout.blocked_bytes:
+            raise OSError(errno.EIO, "a growth is held up in the array's first rows")
+        return self.layout
 
     async def read(self, offset: int, length: int) -> Buffer:
         self.check_range(offset, length)
@@ -83,23 +98,30 @@ class Engine:
 
     async def _read(self, offset: int, into: memoryview) -> list[Job]:
         damaged: list[Job] = []
-        async with self.lock(Operation.READ, *stripes_of(self.layout, offset, len(into))):
-            for jobs in self.batches(cut(self.layout, offset, into, writing=False)):
+        layout = await self.layout_for(offset)
+        async with self.lock(Operation.READ, *stripes_of(layout, offset, len(into))):
+            self._require_layout(layout)
+            for jobs in self.batches(cut(layout, offset, into, writing=False)):
                 runs = await self.executor.prepare(jobs, self.routes.read)
                 damaged += [run.job for run in runs if run.job.is_damaged]
-        return damaged
+        return damaged if layout is self.layout else []
 
     async def write(self, offset: int, data: Buffer) -> None:
         self.check_range(offset, len(data))
         self.requests += 1
-        start, end = stripes_of(self.layout, offset, len(data))
+        while True:
+            with contextlib.suppress(LayoutChanged):
+                return await self._write(await self.layout_for(offset), offset, data)
+
+    async def _write(self, layout: Layout, offset: int, data: Buffer) -> None:
+        start, end = stripes_of(layout, offset, len(data))
         damaged: list[Job] = []
 
         async def write_locked() -> None:
             if self.table.unsynced:
                 await self.sync_locked(start, end)
                 await self.reconcile_locked(start, end)
-            for jobs in self.batches(cut(self.layout, offset, memoryview(data), writing=True)):
+            for jobs in self.batches(cut(layout, offset, memoryview(data), writing=True)):
                 runs = await self.executor.prepare(jobs, self.routes.write)
                 self.mark_abandoned_bad(runs)
                 await self.executor.commit(self.executor.changes(runs))
@@ -110,7 +132,8 @@ class Engine:
             self.table.note_written(offset, len(data))
 
         await self.change(start, end, write_locked)
-        await self.write_back([job for job in damaged if job.is_damaged])
+        if layout is self.layout:
+            await self.write_back([job for job in damaged if job.is_damaged])
 
     async def flush(self) -> None:
         if self.read_only:
@@ -144,11 +167,12 @@ class Engine:
         """Run `action`, which alters these stripes, until it gets through. It may run again.
 
         While earlier writes are owed it is refused with ENOSPC, unless it `frees_space`.
+        LayoutChanged is raised if these stripes may no longer be the ones that the caller means.
         """
         assert 0 <= start <= end <= self.layout.stripes
         if self.read_only:
             raise OSError(errno.EPERM, "the array is read-only")
-        table, hooks = self.table, self.hooks
+        table, hooks, layout = self.table, self.hooks, self.layout
         is_admitted = partial(self.backlog.admits, frees_space=frees_space)
         while True:
             if table.owes:
@@ -160,6 +184,7 @@ class Engine:
                 hooks.open_for_writes()
                 continue
             async with self.lock(Operation.WRITE, start, end):
+                self._require_layout(layout)
                 if not (table.is_on_record and hooks.is_open_for_writes and is_admitted()):
                     continue
                 try:
@@ -214,12 +239,11 @@ class Engine:
     async def reconcile_locked(self, start: int, end: int) -> None:
         """Before the first write to stripes that cannot be synced. What is written there can
         then be reconstructed by way of any parity, whichever member fails next."""
-        size, known_good = self.layout.stripe_bytes, self.table.known_good
-        jobs = [
-            job
-            for job in self.unsynced_jobs(start, end)
-            if not known_good.overlaps(job.stripe * size, (job.stripe + 1) * size)
-        ]
+        jobs = []
+        for job in self.unsynced_jobs(start, end):
+            size = self.layout.geometry_of(job.stripe).stripe_bytes
+            if not self.table.known_good.overlaps(job.stripe * size, (job.stripe + 1) * size):
+                jobs.append(job)
         await self._rewrite_parity(jobs, self.routes.reconcile)
 
     def unsynced_jobs(self, start: int, end: int) -> list[Job]:
@@ -237,25 +261,33 @@ class Engine:
 
     async def write_back(self, damaged: list[Job]) -> None:
         """Rewrite what these jobs could not read, or found wrong. The client's request is done."""
-        if self.read_only:
+        layout = self.layout
+        with contextlib.suppress(LayoutChanged):  # a growth is rewriting everything
+            for job in [] if self.read_only else damaged:
+                await self._write_back(layout, job)
+
+    async def _write_back(self, layout: Layout, job: Job) -> None:
+        async def attempt(action: Callable[[], Awaitable[object]]) -> None:
+            self._require_layout(layout)
+            with contextlib.suppress(OSError):
+                await self.change(job.stripe, job.stripe + 1, action)
+
+        if job.rotten:
+            await attempt(partial(self._heal_locked, job))
+        if not job.erased:
             return
-        for job in damaged:
-            if job.rotten:
-                with contextlib.suppress(OSError):
-                    await self.change(job.stripe, job.stripe + 1, partial(self._heal_locked, job))
-            if not job.erased:
-                continue
-            start = job.start // PAGE_BYTES * PAGE_BYTES
-            end = min(-(-job.end // PAGE_BYTES) * PAGE_BYTES, self.layout.unit_bytes)
-            pages = Job(job.stripe, (job.placement, job.base), start, end, targets=job.erased)
-            for repair in (
-                [pages] if end - start <= PAGE_BYTES else await self._unreadable_parts(pages)
-            ):
-                restore = partial(self.restore_locked, repair)
-                with contextlib.suppress(OSError):
-                    await self.change(job.stripe, job.stripe + 1, restore)
-            for cell in job.erased:
-                self._count_read_error(self.layout.placements[job.placement].slots[cell])
+        start = job.start // PAGE_BYTES * PAGE_BYTES
+        end = min(-(-job.end // PAGE_BYTES) * PAGE_BYTES, layout.unit_bytes)
+        pages = Job(job.stripe, (job.placement, job.base), start, end, targets=job.erased)
+        is_one_page = end - start <= PAGE_BYTES
+        for repair in [pages] if is_one_page else await self._unreadable_parts(layout, pages):
+            await attempt(partial(self.restore_locked, repair))
+        for cell in job.erased:
+            self._count_read_error(layout.placements[job.placement].slots[cell])
+
+    def _require_layout(self, layout: Layout) -> None:
+        if layout is not self.layout:
+            raise LayoutChanged
 
     async def _heal_locked(self, job: Job) -> None:
         """It may have been written since the damage was found, so look again."""
@@ -269,9 +301,12 @@ class Engine:
             await self.executor.commit(changes, is_repair=True)
             arbiter.note_repaired(changes)
 
-    async def _unreadable_parts(self, job: Job) -> list[Job]:
+    async def _unreadable_parts(self, layout: Layout, job: Job) -> list[Job]:
         """Only unreadable pages are rewritten: a readable one may be the only right copy."""
-        rows = {c: await self.executor.unreadable_rows(job, c, PAGE_BYTES) for c in job.targets}
+        rows = {}
+        for cell in job.targets:
+            self._require_layout(layout)
+            rows[cell] = await self.executor.unreadable_rows(job, cell, PAGE_BYTES)
         edges = {edge for spans in rows.values() for span in spans for edge in span}
         parts = [job.part(start, end) for start, end in pairwise(sorted(edges))]
         for part in parts:

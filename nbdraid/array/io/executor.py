@@ -218,6 +218,7 @@ class Executor:
         allocate: bool = False,
         logged: bool = True,
         is_repair: bool = False,
+        on_commit: Callable[[], None] = lambda: None,
     ) -> None:
         """Apply the changes. A member that fails meanwhile is left behind, and the rest go on.
 
@@ -233,6 +234,7 @@ class Executor:
             raise Retry
         if logged:
             async with self._hooks.logged(changes):
+                on_commit()
                 await self._apply(changes, allocate, may_owe=not is_repair)
         else:
             await self._apply(changes, allocate, may_owe=False)

@@ -6,6 +6,7 @@ A stripe is a hole when its cells on enough members are, since every cell is the
 import asyncio
 import errno
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -13,9 +14,9 @@ from nbdraid.array.io.engine import Engine
 from nbdraid.array.state.jobs import array_ranges, member_spans, stripes_of, stripes_touching
 from nbdraid.array.state.member import Member, all_done
 from nbdraid.array.state.transitions import State
-from nbdraid.array.state.write_hooks import Change
+from nbdraid.array.state.write_hooks import Change, LayoutChanged
 from nbdraid.disk.common import DATA_RANGES_MAX
-from nbdraid.layout import Layout
+from nbdraid.layout import Layout, Reshaping
 from nbdraid.ranges import Range, RangeSet
 
 # Each step holds its stripes locked, and must end well within a member's timeout.
@@ -86,7 +87,10 @@ async def _survey_array(engine: Engine, start: int, end: int) -> _Survey:
 
 async def used_stripes(engine: Engine, start: int, end: int) -> RangeSet:
     """Those of the stripes that may not read as zero."""
-    return (await _survey_array(engine, start, end)).stripes
+    used = (await _survey_array(engine, start, end)).stripes
+    if isinstance(engine.layout, Reshaping):
+        used.remove(*engine.layout.vacant)
+    return used
 
 
 def _are_whole(layout: Layout, stored: dict[int, RangeSet], start: int, end: int) -> bool:
@@ -151,13 +155,22 @@ async def _array_data(engine: Engine, offset: int, length: int) -> tuple[list[Ra
     To a client, data is also space that a write cannot lack. So a stripe is looked into, unless it
     is whole on every member.
     """
+    layout = engine.layout
+    if not isinstance(layout, Reshaping):  # in which a row can be vacated and zeroed at any time
+        found = await _find_data(engine, offset, length)
+        if layout is engine.layout:
+            return found
+    return [(offset, offset + length)], offset + length
+
+
+async def _find_data(engine: Engine, offset: int, length: int) -> tuple[list[Range], int]:
     layout, (start, end) = engine.layout, stripes_of(engine.layout, offset, length)
     unsynced = RangeSet(engine.table.unsynced.within(start, end))
     survey = await _survey_array(engine, start, end)
     stored = {slot: RangeSet(ranges) for slot, ranges in survey.stored.items()}
     end, found, looks = max(survey.exact_until, start + 1), RangeSet(), 0
     waiting = survey.stripes.within(start, end)[::-1]
-    while waiting:
+    while waiting and layout is engine.layout:
         low, high = waiting.pop()
         if unsynced.covers(low, high) or _are_whole(layout, stored, low, high):
             found.add(low * layout.stripe_bytes, high * layout.stripe_bytes)
@@ -194,8 +207,26 @@ async def can_punch(engine: Engine) -> bool:
 async def zero(engine: Engine, offset: int, length: int, *, allocate: bool, fast: bool) -> None:
     """Whole stripes are zeroed on the members themselves. The edges are ordinary writes."""
     engine.check_range(offset, length)
+    if fast and isinstance(engine.layout, Reshaping):
+        raise OSError(errno.ENOTSUP, "zeroing may have to wait for the growth")
+    end = offset + length
+    while offset < end:
+        layout = await engine.layout_for(offset)
+        geometry, _, count = layout.pieces(offset, end - offset)[0]
+        if geometry is not layout:  # so that little has to be done again at each new position
+            step_bytes = max(PUNCH_STEP_BYTES // geometry.stripe_bytes, 1) * geometry.stripe_bytes
+            count = min(count, step_bytes - offset % geometry.stripe_bytes)
+        with suppress(LayoutChanged):
+            await _zero_piece(engine, geometry, offset, count, allocate, fast)
+            offset += count
+        fast = False  # something may have been changed, so it is too late to refuse
+
+
+async def _zero_piece(
+    engine: Engine, geometry: Layout, offset: int, length: int, allocate: bool, fast: bool
+) -> None:
+    layout, stripe_bytes = engine.layout, geometry.stripe_bytes
     is_quick = not allocate and await can_punch(engine)
-    stripe_bytes = engine.layout.stripe_bytes
     start, end = -(-offset // stripe_bytes), (offset + length) // stripe_bytes
     edges = [(offset, offset + length)]
     if start <= end:
@@ -212,6 +243,8 @@ async def zero(engine: Engine, offset: int, length: int, *, allocate: bool, fast
     step = max(1, (PUNCH_STEP_BYTES if is_quick else FILL_STEP_BYTES) // stripe_bytes)
     for first in range(start, end, step):
         beyond = min(first + step, end)
+        if layout is not engine.layout:
+            raise LayoutChanged
         zero_locked = partial(_zero_locked, engine, first, beyond, allocate)
         await engine.change(first, beyond, zero_locked, frees_space=is_quick)
     for low, high in edges:

@@ -74,6 +74,17 @@ class Routes:
         self._restore_route = cache(self._plan_restore)
         self._copy_route = cache(self._plan_copy)
         self._check_route = cache(self._plan_check)
+        self._placements = table.layout.placements
+        table.refreshed.append(self._follow_layout)
+
+    def _follow_layout(self) -> None:
+        placements = self._layout.placements
+        if placements is not self._placements and placements != self._placements:
+            for route in (self.read_route, self.write_route, self._restore_route):
+                route.cache_clear()
+            self._copy_route.cache_clear()
+            self._check_route.cache_clear()
+        self._placements = placements
 
     @property
     def _layout(self) -> Layout:
@@ -118,7 +129,8 @@ class Routes:
         """Make the parities of an unsynced stripe agree on its missing data, right or wrong."""
         failed = self._table.failed_cells(job)
         surplus = self._table.unreadable_cells(job, failed, trust=True)
-        targets = frozenset(cell for cell in surplus if cell >= self._layout.data_units)
+        units = self._layout.geometry_of(job.stripe).data_units
+        targets = frozenset(cell for cell in surplus if cell >= units)
         return self._restore_route(job.placement, targets, failed | surplus)
 
     def copy(self, job: Job) -> Route:

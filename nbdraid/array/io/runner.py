@@ -22,6 +22,7 @@ from nbdraid.array.state.write_hooks import Change
 from nbdraid.disk.base import Buffer, Done
 from nbdraid.disk.common import aligned_buffer
 from nbdraid.errors import DefectError
+from nbdraid.layout import Layout, Reshaping
 from nbdraid.ondisk.checksums import BLOCK_BYTES
 from nbdraid.plan.rules import Operation, is_exclusive
 
@@ -52,7 +53,9 @@ class Runner:
     def _forget(self) -> None:
         """Drop or work out again all that follows from the member table."""
         table, layout = self._table, self._table.layout
-        self._size_bytes, self._locate = layout.size_bytes, layout.locate
+        self._layout, self._locate = layout, layout.locate
+        # While the array has two geometries, every request is out of range and so is handed over.
+        self._size_bytes = 0 if isinstance(layout, Reshaping) else layout.size_bytes
         self._unit_bytes, self._stripe_bytes = layout.unit_bytes, layout.stripe_bytes
         self._cells: dict[tuple[int, int], tuple[Member | None, int]] = {}
         self._may_write = not (self._engine.read_only or table.has_bad or table.replacements)
@@ -181,9 +184,14 @@ class Runner:
             return self._hand_over(self._engine.read(offset, length), done)
         self._engine.requests += 1
         lock = self._locks.hold(*stripes_of(self._table.layout, offset, length), exclusive=False)
-        return lock.acquire(partial(self._read_locked, lock, offset, length, done))
+        return lock.acquire(partial(self._read_locked, lock, self._layout, offset, length, done))
 
-    def _read_locked(self, lock: StripeLock, offset: int, length: int, done: ReadDone) -> None:
+    def _read_locked(
+        self, lock: StripeLock, layout: Layout, offset: int, length: int, done: ReadDone
+    ) -> None:
+        if layout is not self._layout:
+            lock.release()
+            return self._hand_over(self._engine.read(offset, length), done)
         into = aligned_buffer(length)
 
         def ended(error: Exception | None) -> None:
@@ -193,7 +201,7 @@ class Runner:
             else:  # a member that was given up on may still fill `into`, so it is dropped
                 self._hand_over(self._engine.read(offset, length), done)
 
-        self._start(offset, into, False, ended)
+        return self._start(offset, into, False, ended)
 
     def submit_write(self, offset: int, data: Buffer, done: Done) -> None:
         """Like `submit_read`. A member that was given up on may keep `data` after `done`."""
@@ -201,9 +209,11 @@ class Runner:
             return self._hand_over(self._engine.write(offset, data), done)
         self._engine.requests += 1
         lock = self._locks.hold(*stripes_of(self._table.layout, offset, len(data)), exclusive=True)
-        return lock.acquire(partial(self._write_locked, lock, offset, data, done))
+        return lock.acquire(partial(self._write_locked, lock, self._layout, offset, data, done))
 
-    def _write_locked(self, lock: StripeLock, offset: int, data: Buffer, done: Done) -> None:
+    def _write_locked(
+        self, lock: StripeLock, layout: Layout, offset: int, data: Buffer, done: Done
+    ) -> None:
         hooks, start, end = self._hooks, lock.start, lock.end
 
         def ended(error: Exception | None) -> None:
@@ -217,7 +227,8 @@ class Runner:
                 self._hand_over(self._engine.write(offset, data), done)
 
         fits = not hooks.is_journalling or len(data) + LOG_OVERHEAD_BYTES <= hooks.batch_bytes
-        if fits and self._is_writable(start, end) and hooks.try_intent(start, end):
+        is_current = layout is self._layout
+        if is_current and fits and self._is_writable(start, end) and hooks.try_intent(start, end):
             self._start(offset, memoryview(data), True, ended)
         else:
             lock.release()

@@ -36,7 +36,7 @@ class ShapeCache:
         self._unit_bytes, self._stripe_bytes = layout.unit_bytes, layout.stripe_bytes
         stripes = min(SHAPE_BYTES_MAX // layout.stripe_bytes + 2, SHAPE_STRIPES_MAX)
         self._part_bytes = stripes * layout.stripe_bytes
-        self._is_periodic = len(layout.zones) == 1
+        self._is_periodic = len(layout.zones) == 1 and layout.footprint is layout
         self._shapes: dict[tuple[object, ...], tuple[Shape, int]] = {}
         self._cached_registers = 0
         is_padded = layout.stripe_bytes != layout.data_units * layout.unit_bytes

@@ -6,6 +6,7 @@ torn, and everything that an absent member has missed.
 """
 
 import asyncio
+import errno
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Collection, Iterable
 from contextlib import asynccontextmanager
@@ -14,7 +15,12 @@ from dataclasses import replace
 from nbdraid.array.state.member import Member, all_done
 from nbdraid.array.state.member_table import MemberTable
 from nbdraid.ondisk import SECTOR_BYTES
-from nbdraid.ondisk.bitmap import BITMAP_HEADER_BYTES, BitmapHeader, encode_bitmap_header
+from nbdraid.ondisk.bitmap import (
+    BITMAP_HEADER_BYTES,
+    REGION_BYTES_MAX,
+    BitmapHeader,
+    encode_bitmap_header,
+)
 from nbdraid.ranges import Range, RangeSet
 
 STREAM_REGIONS_MIN = 3
@@ -46,9 +52,17 @@ class Bitmap:
         self._wanted: set[int] = set()
         self._stream_start = self._stream_end = 0  # stripes
         self._lock = asyncio.Lock()
+        self._draw()
+        table.refreshed.append(self._follow_layout)
+
+    def _draw(self) -> None:
+        header = self.header
         self._image = bytearray(header.size_bytes + -header.size_bytes % SECTOR_BYTES)
         self._image[:BITMAP_HEADER_BYTES] = encode_bitmap_header(header)
         self._flip(self.marked, to=True)
+
+    def _follow_layout(self) -> None:
+        self._unit_bytes = self._table.layout.unit_bytes
 
     def regions(self, start: int, end: int) -> range:
         """The regions of stripes [start, end)."""
@@ -150,9 +164,30 @@ class Bitmap:
         """Unmark regions that were idle before a flush, after which every member got `events`."""
         async with self._lock:
             await self._store_header(replace(self.header, events_cleared=events))
-            regions = regions - self.recent - self._busy.keys()
+            regions = (regions & self.marked) - self.recent - self._busy.keys()
             self.marked -= regions
             await self._store(self._flip(regions, to=False))
+
+    async def resize(self, sync_bytes: int, room_bytes: int) -> None:
+        """Cover more of the members, in larger regions if need be. No write is under way."""
+        async with self._lock:
+            header = replace(self.header, sync_bytes=sync_bytes)
+            while header.size_bytes > room_bytes:
+                header = replace(header, region_bytes=header.region_bytes * 2)
+            if (region_bytes := header.region_bytes) > REGION_BYTES_MAX:
+                raise OSError(errno.EFBIG, "the bitmap has no room for members of that size")
+            factor = region_bytes // self._region_bytes
+            length = max(len(self._image), header.size_bytes + -header.size_bytes % SECTOR_BYTES)
+            if factor > 1:  # a crash may pair either header with these bits, so all must be set
+                self._image[BITMAP_HEADER_BYTES:] = b"\xff" * (length - BITMAP_HEADER_BYTES)
+            self._image += bytes(length - len(self._image))
+            await self._store(set(range(length // SECTOR_BYTES)))
+            self._region_bytes, self._wanted = region_bytes, set()
+            self.marked = {region // factor for region in self.marked}
+            self.recent = set(self.marked)
+            await self._store_header(header)
+            self._draw()
+            await self._store(set(range(len(self._image) // SECTOR_BYTES)))
 
     async def stamp(self, events: int, *, whole: bool) -> None:
         """Write the header, which md wants no older than the superblock; or all, for a newcomer."""

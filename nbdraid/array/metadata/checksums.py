@@ -19,13 +19,32 @@ def new_generation() -> int:
 
 def with_table_bytes(layout: Layout, data_bytes: int) -> int:
     """From a member's data start to the end of its table."""
-    return table_offset(data_bytes) + table_bytes(data_bytes, block_bytes_for(layout.unit_bytes))
+    return _table_end(data_bytes, block_bytes_for(layout.unit_bytes))
 
 
 def lacking_bytes(member: Member, layout: Layout, superblock: Superblock) -> int:
     """How much larger its disk would have to be to hold a table."""
     needed_bytes = member.data_offset + with_table_bytes(layout, superblock.size_bytes)
     return max(needed_bytes - member.disk.size_bytes, 0)
+
+
+def table_place(table: ChecksumTable, data_bytes: int) -> int:
+    """The `data_bytes` that puts it beyond that much data. It never moves onto itself."""
+    if data_bytes <= table.data_bytes:
+        return table.data_bytes
+    return max(data_bytes, _table_end(table.data_bytes, table.block_bytes))
+
+
+def disk_bytes_for(member: Member, data_bytes: int) -> int:
+    """How large its disk must be to hold that much data, and its table if it has one."""
+    if member.checksums is None:
+        return member.data_offset + data_bytes
+    table = member.checksums.table
+    return member.data_offset + _table_end(table_place(table, data_bytes), table.block_bytes)
+
+
+def _table_end(data_bytes: int, block_bytes: int) -> int:
+    return table_offset(data_bytes) + table_bytes(data_bytes, block_bytes)
 
 
 def unbuilt(generation: int, data_bytes: int) -> TableState:
@@ -47,7 +66,12 @@ def attach_table(
         return
     data_bytes = superblock.size_bytes
     state = recorded.table if recorded and recorded.tag == superblock.tag else None
-    is_new = not state or (state.generation, state.data_bytes) != (generation, data_bytes)
+    is_new = (
+        not state
+        or state.generation != generation
+        or state.data_bytes < data_bytes
+        or member.data_offset + with_table_bytes(layout, state.data_bytes) > member.disk.size_bytes
+    )
     if is_new or not state:
         state = unbuilt(generation, data_bytes)
     table = ChecksumTable(

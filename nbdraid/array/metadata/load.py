@@ -111,6 +111,7 @@ async def load(
     table_generation = control.table_generation if control else 0
     if table_generation and not is_ours:  # md's cleared marks no longer show where it wrote
         table_generation = checksums.new_generation()
+    growth = control.growth if control and is_ours else None
     if control is None or not is_ours or is_forced:
         control = Control(
             array_uuid=newest.array_uuid,
@@ -123,6 +124,7 @@ async def load(
     generation = max((s.control.generation for s in stored.values() if s.control), default=0) + 1
     since = control.journalled_from if control.journalled_from <= newest.events else 0
     control = replace(control, generation=generation, journalled_from=since, bad=(), table=None)
+    control = replace(control, growth=growth)
 
     table = MemberTable(layout, list(stored))
     for finding, why in selection.unusable:

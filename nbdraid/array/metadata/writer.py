@@ -23,12 +23,13 @@ from dataclasses import dataclass, field, replace
 from nbdraid.array.metadata import unsynced
 from nbdraid.array.metadata.bitmap import Bitmap
 from nbdraid.array.metadata.journal import Journal, new_epoch
+from nbdraid.array.scan.probe import layout_of
 from nbdraid.array.scan.select import NUMBERS_MAX
 from nbdraid.array.state.member import Member, all_done, flush_all
 from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.transitions import State
 from nbdraid.array.state.write_hooks import Change, Retry, WriteHooks
-from nbdraid.layout import stripe_offset
+from nbdraid.layout import Reshaping, stripe_offset
 from nbdraid.ondisk import SECTOR_BYTES
 from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.badblocks import encode_bad_blocks
@@ -40,6 +41,7 @@ from nbdraid.ondisk.control import (
     Control,
     encode_control,
 )
+from nbdraid.ondisk.geometry import Growth, with_geometry
 from nbdraid.ondisk.journal import PAGE_BYTES
 from nbdraid.ondisk.superblock import Superblock, encode_superblock
 from nbdraid.ondisk.unsynced import UnsyncedRecord
@@ -92,6 +94,8 @@ class MetadataWriter(WriteHooks):
         self.control = control
         self.bitmap = bitmap
         self.found_superblock = newest
+        self.geometry = newest  # has the array's shape, as the next update will record it
+        self.columns: int | None = None  # of the first rows, while a growth converts those
         # Every epoch of one start begins alike, so the members show which start was the last.
         self.start_id = os.urandom(START_ID_BYTES)
         self.previous_start_id = control.epoch[:START_ID_BYTES]
@@ -198,6 +202,27 @@ class MetadataWriter(WriteHooks):
         self._amend(journalled_from=self.control.journalled_from)
         self._table.changed()
 
+    @property
+    def is_growing(self) -> bool:
+        return self.control.growth is not None or isinstance(self._table.layout, Reshaping)
+
+    def set_growth(self, growth: Growth | None) -> None:
+        assert self.columns is None
+        self.control = replace(self.control, growth=growth)
+        self._amend(journalled_from=self.control.journalled_from)
+        self._table.changed()
+
+    def change_geometry(self, geometry: Superblock) -> None:
+        """The members already hold every byte where the new shape looks for it."""
+        self.geometry, layout = geometry, layout_of(geometry, {})
+        self.columns = 0 if layout.blocked_bytes else None
+        self._table.set_layout(layout)
+        self._table.changed()
+
+    def note_columns(self, columns: int) -> None:
+        """The journal holds the first rows' new contents up to here."""
+        self.columns = columns
+
     def defer_start(self, *, keep_journal: bool) -> None:
         """A start's first update found no room. Have it made before the next one."""
         self._start_keeps_journal = keep_journal
@@ -214,17 +239,23 @@ class MetadataWriter(WriteHooks):
         async with self._lock:
             owes = table.owes  # what lands from here on may miss the flush
             keep_journal |= owes
+            geometry = self.geometry  # a later one may rest on checksums that miss it too
             await self._flush_with_tables()
             await self._finish_superblocks()
             if not table.survives:
                 # Left unrecorded, so that a restart can take back a member that returns.
                 raise OSError(errno.EIO, "the array has lost too many members")
             self._fit_journal()
-            is_open, changes = self._wants_open or keep_journal, table.changes
+            # Only a dirty array's journal is read, and it says how far the first rows have got.
+            is_open = self._wants_open or keep_journal or self.columns is not None
+            changes = table.changes
             is_parity_degraded = table.layout.data_units > 1 and bool(table.lost_slots)
             wants_journal = self.control.policy == "journal" or is_parity_degraded
+            wants_journal |= self.is_growing
             journal_suffices = wants_journal and not table.unsynced and not keep_journal
-            snapshot = self._snapshot({m: m.rebuilt_stripes for m in table.slots}, is_open)
+            snapshot = self._snapshot(
+                {m: m.rebuilt_stripes for m in table.slots}, is_open, geometry
+            )
             events = self.newest.events + 1
             is_torn = owes and not table.is_unsynced_on_record  # by writes that no log may hold
             self._unsynced = None if is_torn else unsynced.record_of(table)
@@ -243,8 +274,10 @@ class MetadataWriter(WriteHooks):
                     self._journal.seal()
             if keep_journal or not self._is_redundant:
                 return
-            if self._journal.needs_new_epoch or (
-                self.control.journalled_from and not journal_suffices
+            if (
+                self._journal.needs_new_epoch
+                or (self.control.journalled_from and not journal_suffices)
+                or (self.control.growth and self.control.growth.columns != self.columns)
             ):
                 since = self.control.journalled_from if journal_suffices else 0
                 await self._start_epoch(since)
@@ -279,7 +312,7 @@ class MetadataWriter(WriteHooks):
             await self._finish_superblocks()
             if not table.is_on_record_as_of(changes):
                 return
-            snapshot = self._snapshot(cursors, self.is_open_for_writes)
+            snapshot = self._snapshot(cursors, self.is_open_for_writes, self.geometry)
             if self.control.table_generation:
                 await self._store_controls(with_bad=False)
             await self._store_superblocks(snapshot)
@@ -306,6 +339,8 @@ class MetadataWriter(WriteHooks):
 
     async def _start_epoch(self, journalled_from: int) -> None:
         self._journal.needs_new_epoch = True  # until the new epoch is on every member
+        if growth := self.control.growth:
+            self.control = replace(self.control, growth=growth._replace(columns=self.columns))
         self._amend(epoch=new_epoch(self.start_id), journalled_from=journalled_from)
         await self._store_controls(with_bad=False)
         self._journal.restart(self.control.epoch)
@@ -341,7 +376,9 @@ class MetadataWriter(WriteHooks):
             and newest.roles[sb.dev_number : sb.dev_number + 1] == (sb.role,)
         }
 
-    def _snapshot(self, cursors: dict[Member, int], is_open: bool) -> _Snapshot:
+    def _snapshot(
+        self, cursors: dict[Member, int], is_open: bool, geometry: Superblock
+    ) -> _Snapshot:
         table, live = self._table, self._live()
         numbers = {self.number_of(member): member for member in live}
         roles = [role if role >= md.ROLE_MAX else md.ROLE_FAULTY for role in self.newest.roles]
@@ -362,7 +399,7 @@ class MetadataWriter(WriteHooks):
                 resync_offset = resync_offset * table.layout.unit_bytes // PAGE_BYTES * PAGE_BYTES
         snapshot = _Snapshot()
         for number, member in numbers.items():
-            old = self.stored[member].superblock
+            old = with_geometry(self.stored[member].superblock, geometry)
             features, recovered = old.features & ~_OWN_FEATURES, 0
             if member.state is State.REBUILDING and roles[number] < md.ROLE_MAX:
                 features |= md.FEATURE_RECOVERY_OFFSET

@@ -7,10 +7,12 @@ from uuid import UUID
 
 from nbdraid.disk.base import Disk
 from nbdraid.errors import OperatorError
-from nbdraid.layout import Layout, build_layout, layout_from_md, level_from_md
+from nbdraid.layout import Layout, Reshaping, build_layout, layout_from_md, level_from_md
+from nbdraid.layout.reshaping import RESHAPED_LEVELS, reshaping
 from nbdraid.ondisk import SECTOR_BYTES, FormatError, signatures
 from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.control import AREA_OFFSET, DATA_OFFSET_MIN
+from nbdraid.ondisk.geometry import reshape_ended, unrecorded_bytes
 from nbdraid.ondisk.superblock import Superblock
 
 UNCHUNKED_LEVELS = ("1", "linear")
@@ -110,6 +112,8 @@ def layout_of(newest: Superblock, by_slot: dict[int, Superblock]) -> Layout:
     In RAID 0 and linear, only a member's own superblock has its size. A linear array therefore
     ends where its first missing member starts; `refuse_unplaced` sees to the other cases.
     """
+    if growing := growing_layout(newest):
+        return growing
     _refuse_unsupported(newest)
     level = level_from_md(newest.level)
     name = ""
@@ -132,6 +136,29 @@ def layout_of(newest: Superblock, by_slot: dict[int, Superblock]) -> Layout:
     return layout
 
 
+def growing_layout(sb: Superblock) -> Reshaping | None:
+    """For the one kind of reshape that `grow` makes, whether md or nbdraid has got it this far."""
+    kind = md.FEATURE_RESHAPE | md.FEATURE_RESHAPE_BACKWARDS | md.FEATURE_NEW_OFFSET
+    if (
+        sb.features & kind != md.FEATURE_RESHAPE
+        or not 0 < sb.delta_disks < sb.raid_disks
+        or (sb.new_level, sb.new_chunk_bytes) != (sb.level, sb.chunk_bytes)
+        or level_from_md(sb.level) not in RESHAPED_LEVELS
+    ):
+        return None
+    ended = reshape_ended(sb)
+    new = layout_of(ended, {})
+    old = layout_of(replace(ended, layout=sb.layout, raid_disks=new.members - sb.delta_disks), {})
+    position = sb.reshape_position_bytes
+    if position % new.stripe_bytes or position >= new.size_bytes:
+        return None
+    if position == 0:  # only ours can be there and be whole, by way of the journal
+        is_safe = bool(sb.features & md.FEATURE_PRIVATE_LAYOUT)
+    else:
+        is_safe = bool(sb.tag) or position >= unrecorded_bytes(sb)
+    return reshaping(old, new, position) if is_safe else None
+
+
 def refuse_unplaced(newest: Superblock, lost_slots: frozenset[int]) -> None:
     """Refuse an array whose surviving data has no known place without its missing members."""
     if (newest.level == 0 and lost_slots) or (newest.level == md.LEVEL_LINEAR and 0 in lost_slots):
@@ -147,9 +174,10 @@ def refuse_unplaced(newest: Superblock, lost_slots: frozenset[int]) -> None:
 
 def _refuse_unsupported(superblock: Superblock) -> None:
     features, is_dirty = superblock.features, superblock.resync_offset_bytes is not None
-    action = "assemble it with Linux md, let that finish, and stop it cleanly"
+    action = "copy the members; then assemble the copies with Linux md, and stop it cleanly"
     if features & md.FEATURE_RESHAPE:
         cause = "a reshape is in progress, so its data lies in two different layouts"
+        action = "serve it with --read-only, and copy the data off"
     elif features & md.FEATURE_JOURNAL and is_dirty:
         cause = "its md journal was not replayed, and may hold data that the members lack"
     elif features & md.FEATURE_CLUSTERED:

@@ -6,13 +6,14 @@ two superblock writes. File names and the order of arguments count for nothing.
 """
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nbdraid.array.scan.probe import ProbeResult, layout_of, title_of, used_bytes
 from nbdraid.array.state.transitions import State
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Layout, survives
 from nbdraid.ondisk import superblock as md
+from nbdraid.ondisk.geometry import with_geometry
 from nbdraid.ondisk.superblock import Superblock
 
 UNCHANGED = "nothing was changed"
@@ -78,12 +79,13 @@ def select_members(findings: list[ProbeResult], *, force: bool = False) -> Selec
             action="check the paths, or to make an array, see: nbdraid create --help",
         )
     _refuse_mixture(superblocks)
-    newest = _newest([sb for _, sb in superblocks])
+    newest = newest_of([sb for _, sb in superblocks])
     superblocks.sort(
         key=lambda pair: (-pair[1].events, bool(pair[1].features & md.FEATURE_REPLACEMENT))
     )
     assignments: list[Assignment] = []
     for finding, superblock in superblocks:
+        superblock = _after_growth(superblock, newest, finding.disk.size_bytes)
         assignments.append(_assign(finding, superblock, newest, assignments))
     _drop_duplicate_numbers(assignments)
     by_slot = {s.slot: s.superblock for s in reversed(assignments) if s.slot is not None}
@@ -107,7 +109,7 @@ def _has_every_member(superblocks: list[Superblock]) -> bool:
     """Whether every member that has a slot on record is among these."""
     if not superblocks:
         return False
-    newest = _newest(superblocks)
+    newest = newest_of(superblocks)
     expected = _numbers_with_slots(newest)
     for sb in superblocks:
         if sb.events == newest.events - 1 and sb.dev_number in _numbers_with_slots(newest):
@@ -141,7 +143,7 @@ def _refuse_mixture(superblocks: list[tuple[ProbeResult, Superblock]]) -> None:
         )
 
 
-def _newest(superblocks: list[Superblock]) -> Superblock:
+def newest_of(superblocks: list[Superblock]) -> Superblock:
     """The authoritative superblock. After an interrupted update, two versions can share an event
     count, and the one on more members wins.
 
@@ -164,6 +166,24 @@ def _role_in(table: Superblock, member: Superblock) -> int:
 def _geometry(sb: Superblock) -> tuple[int, ...]:
     size_bytes = sb.size_bytes if sb.level > 0 else 0  # RAID 0 and linear members may differ
     return sb.level, sb.layout, sb.chunk_bytes, sb.raid_disks, size_bytes
+
+
+def _after_growth(sb: Superblock, newest: Superblock, disk_bytes: int) -> Superblock:
+    """What a member would say, had a crash not cut short the update that changed the shape."""
+    is_spare = sb.role == md.ROLE_SPARE
+    if (
+        not sb.tag
+        or sb.tag != newest.tag
+        or not (is_spare or sb.events == newest.events - 1)
+        or disk_bytes < sb.data_offset_bytes + newest.size_bytes
+    ):
+        return sb
+    is_unmoved = newest.features & md.FEATURE_RESHAPE and not newest.reshape_position_bytes
+    new_slots = range(newest.raid_disks - newest.delta_disks, newest.raid_disks)
+    is_joining = is_unmoved and is_spare and _role_in(newest, sb) in new_slots
+    if is_joining and sb.raid_disks < newest.raid_disks and sb.events == newest.events - 1:
+        sb = replace(sb, roles=newest.roles)
+    return with_geometry(sb, newest)
 
 
 def _assign(

@@ -21,6 +21,7 @@ from nbdraid.ranges import Range, RangeSet
 
 ARRAY_PAGES_MAX = 8192  # 32 MiB, which covers 30 GiB of members
 EVICTION_PAGES = 64
+MOVED_PAGES = 1024  # at a time
 _BLANK_PAGE = bytes(PAGE_BYTES)
 
 
@@ -58,6 +59,8 @@ class ChecksumTable:
         self._read_only = False
         self._key = stored.table_key(device_uuid, state.generation)
         self._offset = stored.table_offset(state.data_bytes)
+        self._other_offset: int | None = None  # while it moves, changes go to both places
+        self._moved_pages: int | None = None
         self._page_span = PAGE_ENTRIES * block_bytes
         self._pages_max = pages_max
         self._owes_header = is_new
@@ -65,6 +68,20 @@ class ChecksumTable:
         self._storing = asyncio.Lock()  # so that an older copy of a page cannot land last
 
     # Calls that do not wait.
+
+    @property
+    def data_bytes(self) -> int:
+        """How much it has entries for, and so where it lies."""
+        return self._state.data_bytes
+
+    @property
+    def has_two_places(self) -> bool:
+        """It has moved, and keeps up the old place until the new one is on record."""
+        return self._other_offset is not None and self._moved_pages is None
+
+    def leave_old_place(self) -> None:
+        assert self.has_two_places
+        self._other_offset = None
 
     def is_cached(self, offset: int, length: int) -> bool:
         first, last = offset // self._page_span, (offset + length - 1) // self._page_span
@@ -164,8 +181,9 @@ class ChecksumTable:
         numbers = range(first, beyond)
         async with self._storing:
             self._drop([number for number in self.pages if number in numbers])
-            if await self._raw.zero(self._page_offset(first), len(numbers) * PAGE_BYTES):
-                self._give_up(first * span, beyond * span)
+            for at in self._places_of(first):
+                if await self._raw.zero(at, len(numbers) * PAGE_BYTES):
+                    self._give_up(first * span, beyond * span)
         # A probe reads without a lock, and may have fetched a page as it was before.
         if loads := [task for number, task in self._loading.items() if number in numbers]:
             await asyncio.wait(loads)
@@ -186,6 +204,43 @@ class ChecksumTable:
             is_building=is_building, unverified=stored.coarsened(unverified)
         )
 
+    async def move_some(self, data_bytes: int) -> int:
+        """Take a step towards a place beyond its end. Returns the bytes copied. Raises OSError."""
+        assert not self.has_two_places
+        offset = stored.table_offset(data_bytes)
+        count = (stored.table_bytes(self.data_bytes, self.block_bytes) - HEADER_BYTES) // PAGE_BYTES
+        assert offset >= self._page_offset(count)
+        if self._moved_pages is None or self._other_offset != offset:
+            length = stored.table_bytes(data_bytes, self.block_bytes)
+            kept = HEADER_BYTES + count * PAGE_BYTES
+            if length > kept and (error := await self._raw.zero(offset + kept, length - kept)):
+                raise error
+            async with self._storing:
+                self._other_offset, self._moved_pages = offset, 0
+        assert self._moved_pages is not None
+        async with self._storing:
+            numbers = range(self._moved_pages, min(self._moved_pages + MOVED_PAGES, count))
+            block, (_, at) = await self._read_for_move(numbers), self._places_of(numbers.start)
+            is_blank = block == bytes(len(block))
+            if error := await (
+                self._raw.zero(at, len(block)) if is_blank else self._raw.write(at, [block])
+            ):
+                raise error
+            self._moved_pages = numbers.stop
+            if numbers.stop == count:
+                if error := await self._raw.write(offset, [stored.encode_header(self._key)]):
+                    raise error
+                self._offset, self._other_offset, self._moved_pages = offset, self._offset, None
+                self._state = self._state._replace(data_bytes=data_bytes)
+        return len(block)
+
+    async def _read_for_move(self, numbers: range) -> bytes:
+        """The new place gets a header, so what is in doubt here must be marked as unknown."""
+        block = await self._raw.read(self._page_offset(numbers.start), len(numbers) * PAGE_BYTES)
+        if not isinstance(block, OSError) and await self._has_header():
+            return bytes(block)
+        return b"".join([stored.encode_page(await self._read(n), n, self._key) for n in numbers])
+
     async def _each_page(
         self, offset: int, length: int
     ) -> AsyncIterator[tuple[bytearray, int, int]]:
@@ -203,6 +258,12 @@ class ChecksumTable:
     def _page_offset(self, number: int) -> int:
         return self._offset + HEADER_BYTES + number * PAGE_BYTES
 
+    def _places_of(self, number: int) -> list[int]:
+        offsets = (
+            [self._offset] if self._other_offset is None else [self._offset, self._other_offset]
+        )
+        return [offset + HEADER_BYTES + number * PAGE_BYTES for offset in offsets]
+
     def _span(self, number: int) -> Range:
         return number * self._page_span, min((number + 1) * self._page_span, self._state.data_bytes)
 
@@ -215,16 +276,20 @@ class ChecksumTable:
         try:
             if len(self.pages) >= self._pages_max:
                 await self._evict()
-            block = await self._raw.read(self._page_offset(number), PAGE_BYTES)
-            if isinstance(block, OSError):
-                self.pages[number] = stored.unknown_page()
-                return
-            block = bytes(block)
-            trust_blank = not stored.has_blank_sector(block) or await self._has_header()
-            page, _ = stored.decode_page(block, number, self._key, trust_blank=trust_blank)
-            self.pages[number] = page
+            self.pages[number] = await self._read(number)
         finally:
             del self._loading[number]
+
+    async def _read(self, number: int) -> bytearray:
+        while True:
+            offset = self._offset
+            block = await self._raw.read(self._page_offset(number), PAGE_BYTES)
+            if isinstance(block, OSError):
+                return stored.unknown_page()
+            block = bytes(block)
+            trust_blank = not stored.has_blank_sector(block) or await self._has_header()
+            if offset == self._offset:  # or else its old place may hold data by now
+                return stored.decode_page(block, number, self._key, trust_blank=trust_blank)[0]
 
     async def _has_header(self) -> bool:
         """Read each time, since it can be wiped at any time."""
@@ -265,14 +330,11 @@ class ChecksumTable:
             batch = waiting[index : index + EVICTION_PAGES]
             self.dirty.difference_update(batch)
             runs = [range(*run) for run in RangeSet((number, number + 1) for number in batch)]
-            writes = [
-                self._raw.write(
-                    self._page_offset(run.start),
-                    [b"".join(stored.encode_page(self.pages[n], n, self._key) for n in run)],
-                )
-                for run in runs
-            ]
-            for run, write in zip(runs, writes, strict=True):
+            writes = []
+            for run in runs:
+                block = b"".join(stored.encode_page(self.pages[n], n, self._key) for n in run)
+                writes += [(run, self._raw.write(at, [block])) for at in self._places_of(run.start)]
+            for run, write in writes:
                 if await write is not None:
                     unwritten.update(run)
         self.dirty |= unwritten

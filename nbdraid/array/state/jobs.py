@@ -56,13 +56,21 @@ def whole_stripe(layout: Layout, stripe: int) -> Job:
 
 
 def stripes_of(layout: Layout, offset: int, length: int) -> Range:
-    return offset // layout.stripe_bytes, -(-(offset + length) // layout.stripe_bytes)
+    pieces = layout.pieces(offset, length)
+    return offset // pieces[0][0].stripe_bytes, -(-(offset + length) // pieces[-1][0].stripe_bytes)
 
 
 def cut(layout: Layout, offset: int, data: memoryview, *, writing: bool) -> Iterator[Job]:
     """Yield up to three jobs a stripe: one for each band of rows that touches the same units."""
-    unit_bytes, stripe_bytes = layout.unit_bytes, layout.stripe_bytes
-    padding_bytes = layout.data_units * unit_bytes - stripe_bytes
+    for geometry, start, length in layout.pieces(offset, len(data)):
+        yield from _cut(layout, geometry, start, data[start - offset :][:length], writing)
+
+
+def _cut(
+    layout: Layout, geometry: Layout, offset: int, data: memoryview, writing: bool
+) -> Iterator[Job]:
+    unit_bytes, stripe_bytes = geometry.unit_bytes, geometry.stripe_bytes
+    padding_bytes = geometry.data_units * unit_bytes - stripe_bytes
     stripe, at = divmod(offset, stripe_bytes)
     while data:
         here, data = data[: stripe_bytes - at], data[stripe_bytes - at :]
@@ -102,6 +110,7 @@ def _add_cells(layout: Layout, spans: dict[int, RangeSet], start: int, end: int)
 def member_spans(layout: Layout, start: int, end: int) -> dict[int, RangeSet]:
     """For each slot, exactly the bytes that stripes [start, end) occupy on it."""
     spans: dict[int, RangeSet] = defaultdict(RangeSet)
+    layout = layout.footprint
     for zone, low, high in zones_in(layout, start, end):
         cycles, rest = divmod(high - low, zone.period)
         if cycles:
@@ -160,8 +169,19 @@ def stripes_touching(layout: Layout, slot: int, spans: list[Range], within: Rang
     return found
 
 
+def bytes_in(layout: Layout, stripes: RangeSet) -> RangeSet:
+    """The array bytes that these stripes hold."""
+    found = RangeSet()
+    for geometry, offset, length in layout.pieces(0, layout.size_bytes):
+        size = geometry.stripe_bytes
+        for start, end in stripes:
+            found.add(max(start * size, offset), min(end * size, offset + length))
+    return found
+
+
 def array_ranges(layout: Layout, stripe: int, unit: int, start: int, end: int) -> Range:
     """The array bytes that rows [start, end) of a unit hold, without padding."""
+    layout = layout.geometry_of(stripe)
     origin, at = stripe * layout.stripe_bytes, unit * layout.unit_bytes
     return origin + min(at + start, layout.stripe_bytes), origin + min(
         at + end, layout.stripe_bytes

@@ -243,6 +243,9 @@ class Member:
     def start_rebuild(self, slot: int) -> None:
         self.state, self.slot = after(self.state, Event.START_REBUILD), slot
 
+    def extend_array(self, slot: int) -> None:
+        self.state, self.slot = after(self.state, Event.EXTEND), slot
+
     def finish_rebuild(self) -> None:
         self.state, self.catching_up = after(self.state, Event.FINISH_REBUILD), False
 

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import structlog
 
-from nbdraid.array.state.jobs import NO_CELLS, Job, stripes_of
+from nbdraid.array.state.jobs import NO_CELLS, Job, bytes_in, stripes_of
 from nbdraid.array.state.member import Member
 from nbdraid.array.state.transitions import State
 from nbdraid.disk.base import Buffer
@@ -120,6 +120,21 @@ class MemberTable:
         self.place(spare)
         self.changed()
 
+    def set_layout(self, layout: Layout) -> None:
+        """Every byte must lie where both layouts say. New slots start vacant."""
+        assert layout.members >= len(self.slots) and layout.size_bytes >= self.layout.size_bytes
+        self.layout = layout
+        self.slots += map(vacancy, range(len(self.slots), layout.members))
+        self.refresh()
+
+    def extend_onto(self, spare: Member, slot: int) -> None:
+        """Give a spare a new slot, in which a reshape has put nothing yet."""
+        assert self.layout.blocked_bytes and not self.slots[slot].is_live
+        spare.extend_array(slot)
+        self.others.remove(spare)
+        self.place(spare)
+        self.changed()
+
     def start_replace(self, spare: Member, slot: int, stripes_copied: int = 0) -> None:
         """Have a spare filled from a slot that still serves."""
         assert self.slots[slot].state is State.ACTIVE and slot not in self.replacements
@@ -173,16 +188,18 @@ class MemberTable:
     def note_synced(self, start: int, end: int) -> None:
         if self.unsynced.overlaps(start, end):
             self.unsynced.remove(start, end)
-            self.known_good.remove(start * self.layout.stripe_bytes, end * self.layout.stripe_bytes)
+            for span in bytes_in(self.layout, RangeSet([(start, end)])):
+                self.known_good.remove(*span)
             # Once none is left, the journal can stand in for a resync.
             if not self.unsynced or self.is_unsynced_on_record:
                 self.changed()
 
     def note_written(self, offset: int, length: int) -> None:
         """These array bytes are right, even if their stripes are unsynced."""
-        size = self.layout.stripe_bytes
-        for start, end in self.unsynced.within(*stripes_of(self.layout, offset, length)):
-            span = max(offset, start * size), min(offset + length, end * size)
+        stripes = RangeSet(self.unsynced.within(*stripes_of(self.layout, offset, length)))
+        for span in (
+            bytes_in(self.layout, stripes).within(offset, offset + length) if stripes else ()
+        ):
             if not self.known_good.covers(*span):
                 self.known_good.add(*span)
                 if self.is_unsynced_on_record:
@@ -326,7 +343,8 @@ class MemberTable:
         )
 
     def lacks_data_in(self, job: Job) -> bool:
-        return self.lacks_data and any(c < self.layout.data_units for c in self.failed_cells(job))
+        units = self.layout.geometry_of(job.stripe).data_units
+        return self.lacks_data and any(cell < units for cell in self.failed_cells(job))
 
     def unreadable_cells(self, job: Job, failed: frozenset[int], *, trust: bool) -> frozenset[int]:
         """Cells that can be written but not used. `trust` takes unsynced parity at its word."""
@@ -334,7 +352,8 @@ class MemberTable:
         if self.has_bad:
             cells |= {cell for cell, _ in self._bad_rows(job)}
         if self.unsynced and self.unsynced.overlaps(job.stripe, job.stripe + 1):
-            code, units = self.layout.placements[job.placement].code, self.layout.data_units
+            code = self.layout.placements[job.placement].code
+            units = len(code[0])
             if trust or self.trusts_unsynced or units == 1:
                 # Every reader gets the same answer.
                 cells |= self.redundant_cells(job.placement, failed | cells)

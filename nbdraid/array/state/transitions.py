@@ -24,6 +24,7 @@ class Event(StrEnum):
     START_REBUILD = "start rebuild"
     FINISH_REBUILD = "finish rebuild"
     STAND_DOWN = "stand down"  # a replacement that holds nothing yet, and cannot be filled
+    EXTEND = "extend the array"  # it takes a new slot, in which nothing lies yet
     SUPERSEDE = "supersede"
     FAIL = "fail"
 
@@ -33,6 +34,7 @@ LIVE = frozenset({State.ACTIVE, State.REBUILDING, State.SPARE})
 # Nothing leaves STALE, FAILED or MISSING. A disk that comes back does so as a new Member.
 TRANSITIONS = {
     (State.SPARE, Event.START_REBUILD): State.REBUILDING,
+    (State.SPARE, Event.EXTEND): State.ACTIVE,
     (State.REBUILDING, Event.FINISH_REBUILD): State.ACTIVE,
     (State.REBUILDING, Event.STAND_DOWN): State.SPARE,
     (State.ACTIVE, Event.SUPERSEDE): State.STALE,

@@ -22,6 +22,10 @@ class Retry(Exception):
     """Nothing was changed. Unlock, wait until the array's state is on record, and start again."""
 
 
+class LayoutChanged(Retry):
+    """The array has grown since the stripes were worked out, so that must be done again too."""
+
+
 class WriteHooks:
     """The consistency policy, as the engine sees it. `MetadataWriter` is the real one."""
 

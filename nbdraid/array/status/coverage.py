@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from nbdraid.array.state.jobs import array_ranges, zones_in
+from nbdraid.array.state.jobs import array_ranges, stripes_of, zones_in
 from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.transitions import State
@@ -54,9 +54,20 @@ class _Band(NamedTuple):
     units: set[int]
 
 
-def loss_of(table: MemberTable, gaps: Mapping[int, RangeSet], *, trust_unsynced: bool) -> Loss:
+def loss_of(
+    table: MemberTable,
+    gaps: Mapping[int, RangeSet],
+    *,
+    trust_unsynced: bool,
+    span: Range | None = None,
+) -> Loss:
     """`gaps` holds, by slot, further unreadable ranges. They count from the start of the disk."""
-    return _loss(table.layout, lambda series: _erasures(table, series, gaps, trust_unsynced))
+    return _loss(table.layout, lambda series: _erasures(table, series, gaps, trust_unsynced), span)
+
+
+def total_of(losses: list[Loss]) -> Loss:
+    ranges = RangeSet(span for loss in losses for span in loss.ranges)
+    return Loss(sum(loss.total_bytes for loss in losses), ranges)
 
 
 def loss_to_bad_ranges(table: MemberTable, *, without: int | None = None) -> Loss:
@@ -78,7 +89,27 @@ def loss_to_bad_ranges(table: MemberTable, *, without: int | None = None) -> Los
     return _loss(table.layout, erasures)
 
 
-def _loss(layout: Layout, erasures: Callable[[_Series], list[list[Range]]]) -> Loss:
+def _loss(
+    layout: Layout, erasures: Callable[[_Series], list[list[Range]]], span: Range | None = None
+) -> Loss:
+    start, end = span or (0, layout.size_bytes)
+    if layout.footprint is layout and (start, end) == (0, layout.size_bytes):
+        return _plain_loss(layout, erasures)
+    total_bytes, ranges = 0, RangeSet()
+    for geometry, offset, length in layout.pieces(start, end - start):
+        stripes = stripes_of(geometry, offset, length)
+
+        def within(series: _Series, stripes: Range = stripes) -> list[list[Range]]:
+            return [RangeSet(rows).within(*series.rows(*stripes)) for rows in erasures(series)]
+
+        loss = _plain_loss(geometry, within)
+        kept = RangeSet(loss.ranges.within(offset, offset + length))
+        total_bytes += loss.total_bytes - loss.ranges.total() + kept.total()
+        ranges = RangeSet([*ranges, *kept])
+    return Loss(total_bytes, ranges)
+
+
+def _plain_loss(layout: Layout, erasures: Callable[[_Series], list[list[Range]]]) -> Loss:
     total_bytes, listings = 0, list[Iterator[tuple[int, Range]]]()
     for zone, first, beyond in zones_in(layout, 0, layout.stripes):
         lost = [(s, list(_lost_rows(s, erasures(s)))) for s in _series_in(layout, zone, beyond)]
@@ -116,7 +147,7 @@ def _erasures(
         member = table.slots[slot]
         rows = RangeSet(_shifted(gaps.get(slot, RangeSet()), member.data_offset + offset))
         more = [*_shifted(member.bad, offset), (_rows_held(layout, series, member, offset), end)]
-        if cell >= layout.data_units > 1 and not trust_unsynced:
+        if cell >= len(placement.code[0]) > 1 and not trust_unsynced:
             more += [series.rows(*stripes) for stripes in table.unsynced]
         for span in more:
             rows.add(*span)

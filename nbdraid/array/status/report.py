@@ -7,6 +7,7 @@ from typing import Self
 from uuid import UUID
 
 from nbdraid import checksum, parity
+from nbdraid.array.state.jobs import bytes_in
 from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.transitions import State
@@ -49,9 +50,8 @@ class Identity:
 
 def at_risk_ranges(table: MemberTable) -> RangeSet:
     """Array bytes in which the members differ in age, or data depends on unsynced parity."""
-    stripe_bytes = table.layout.stripe_bytes
     stripes = [*table.in_doubt, *(table.unsynced if table.lacks_data else ())]
-    return RangeSet((start * stripe_bytes, end * stripe_bytes) for start, end in stripes)
+    return bytes_in(table.layout, RangeSet(stripes))
 
 
 def describe_ranges(ranges: RangeSet, shown: int = 20) -> str:
@@ -202,10 +202,12 @@ def report(
         "unverified_bytes": integrity.unverified_bytes(table),
         "checksum_backend": checksum.BACKEND,
         "tolerates": max(tolerance(layout, table.lost_slots), 0),
-        "unsynced_bytes": table.unsynced.total() * layout.stripe_bytes,
+        "unsynced_bytes": bytes_in(layout, table.unsynced).total(),
         "at_risk": listed(at_risk_ranges(table)),
         "lost": listed(lost),
         "task": None,
+        "growth": None,
+        "unused_bytes": 0,
         "scrub": None,
         "members": [
             _member(m, is_slow=m in slow) | (returning if m in table.donors.values() else {})

@@ -94,7 +94,7 @@ class Recall(SyncTask):
         table, placement = self.engine.table, self.layout.placements[job.placement]
         found = []
         for unit in table.failed_cells(job):
-            if unit < self.layout.data_units and placement.slots[unit] == slot:
+            if unit < len(placement.code[0]) and placement.slots[unit] == slot:
                 whole = array_ranges(self.layout, job.stripe, unit, 0, self.layout.unit_bytes)
                 ranges = RangeSet([whole])
                 for span in table.known_good.within(*whole):

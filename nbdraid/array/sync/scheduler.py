@@ -11,6 +11,7 @@ from nbdraid.array.io.engine import Engine
 from nbdraid.array.io.runner import Runner
 from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.state.write_hooks import Retry
+from nbdraid.array.sync.grow import Grow
 from nbdraid.array.sync.heal import Heal
 from nbdraid.array.sync.learn import Learn, unverified_tables
 from nbdraid.array.sync.rebuild import Rebuild, Replace
@@ -113,12 +114,16 @@ class Scheduler:
             self.cancel_scrub()  # it would find nothing to compare, and call that clean
         kind: type[SyncTask] | None = None
         if metadata and table.survives and not table.is_dirty_degraded:
-            if table.unsynced:
+            if table.layout.blocked_bytes:  # its first rows are in neither geometry
+                kind = Grow
+            elif table.unsynced:
                 kind = Resync
             elif table.is_rebuilding:
                 kind = Rebuild
             elif table.replacements:
                 kind = Replace
+            elif metadata.is_growing:
+                kind = Grow
             elif self._scrub is None and unverified_tables(table):
                 kind = Learn
         elif metadata and table.survives and table.donors:
@@ -128,12 +133,12 @@ class Scheduler:
             return self._scrub
         self.cancel_scrub()
         if type(self._task) is not kind:
-            is_rebuild = kind is Rebuild
-            self._task = (
-                Rebuild(self._engine, metadata.bitmap, self._runner)
-                if is_rebuild
-                else kind(self._engine)
-            )
+            if kind is Rebuild:
+                self._task = Rebuild(self._engine, metadata.bitmap, self._runner)
+            elif kind is Grow:
+                self._task = Grow(self._engine, metadata)
+            else:
+                self._task = kind(self._engine)
             self._task.progress()
             log.info(f"{self._task.kind} started")
         return self._task
@@ -141,7 +146,7 @@ class Scheduler:
     def _next(self) -> SyncTask | None:
         """The current task; or else healing, once each time that the array has become whole."""
         table = self._engine.table
-        if table.lost_slots or table.unsynced or self._metadata is None:
+        if table.lost_slots or table.unsynced or not self._metadata or self._metadata.is_growing:
             self._heal = None
         elif self._heal is None or self._rot_marks != table.rot_marks:
             self._heal, self._rot_marks = Heal(self._engine), table.rot_marks

@@ -269,7 +269,7 @@ class Scrub(SyncTask):
     def _note(self, job: Job, cells: frozenset[int] | None, problem: str) -> None:
         """`cells` is None where any of them could be the wrong one."""
         layout, placement = self.layout, self.layout.placements[job.placement]
-        units = list(range(layout.data_units))
+        units = list(range(len(placement.code[0])))
         if cells and layout.data_units > 1:
             units = [unit for unit in units if unit in cells]
         ranges = [array_ranges(layout, job.stripe, unit, job.start, job.end) for unit in units]

@@ -47,7 +47,8 @@ class SyncTask(ABC):
         return []
 
     def progress(self) -> dict[str, object]:
-        done, total = self.stripes_done * self.layout.stripe_bytes, self.layout.size_bytes
+        total = self.layout.size_bytes
+        done = min(self.stripes_done * self.layout.stripe_bytes, total)
         self.first_done = done if self.first_done is None else self.first_done
         rate = (done - self.first_done) / max(time.monotonic() - self.started, 1e-3)
         return {

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from nbdraid.cli.common.hints import fill_in
-from nbdraid.cli.common.sizes import exact_size
+from nbdraid.cli.common.sizes import exact_size, parse_size
 from nbdraid.errors import OperatorError
 from nbdraid.service.advice import quoted
 
@@ -17,13 +17,14 @@ if TYPE_CHECKING:
 Status = dict[str, Any]
 
 # The command that applies an option to a served array. {} is the value that was asked for.
-# An option that is not here takes a new array.
+# Any other takes a growth, or else a new array.
 APPLIED_BY = {
     "consistency": "run: nbdraid set ARRAY --consistency {}",
     "checksums": "run: nbdraid set ARRAY --checksums",
     "no-checksums": "run: nbdraid set ARRAY --no-checksums",
     "spares": "for each spare that is lacking, run: nbdraid add ARRAY [MEMBER]",
 }
+_GROWN = ("level", "members", "size")
 _SURPLUS_SPARES = "for each spare too many, run: nbdraid remove ARRAY MEMBER"
 _SHAPE = ("level", "members", "size", "chunk", "layout", "consistency", "name")
 
@@ -56,6 +57,8 @@ def differences(
             action = fill_in(command.format(shlex.quote(asked[name])), [array])
             if name == "spares" and request.preallocate:
                 action += " --preallocate"
+        elif name in _GROWN and (words := _growth(asked, status, differing)):
+            action = fill_in(f"run: nbdraid grow ARRAY {words}", [array])
         else:
             action = _new_array(asked, actual, given)
         summary = (
@@ -68,6 +71,22 @@ def differences(
             summary = "--preallocate is not applied: the array exists, with sparse images"
         found.append(Difference(summary, action))
     return found
+
+
+def _growth(asked: dict[str, str], status: Status, differing: list[str]) -> str | None:
+    """The options of `grow` that apply all the differences in shape, if it can."""
+    level, members = str(status["level"]), status["raid_members"]
+    if "level" in differing:
+        if (level, asked["level"], members == 2) not in (("1", "5", True), ("5", "6", False)):
+            return None
+        level, members = asked["level"], members + (level == "5")
+    is_wider = level in ("1", "4", "5", "6", "triple")
+    is_larger = is_wider or (level == "10" and status["layout"].startswith("n"))
+    if "members" in differing and not (is_wider and int(asked["members"]) >= members):
+        return None
+    if "size" in differing and not (is_larger and parse_size(asked["size"]) > status["size"]):
+        return None
+    return " ".join(f"--{name} {asked[name]}" for name in _GROWN if name in differing)
 
 
 def _actual(status: Status) -> dict[str, str]:

@@ -203,6 +203,14 @@ def _newcomer(
     return {name: value for name, value in params.items() if value is not None}
 
 
+def show_joined(joined: dict[str, Any], role: str) -> None:
+    say(f"Added {joined['path']}{', a new image' if joined.get('created') else ''}{role}.")
+    if backup := joined.get("backup"):
+        say(f"What was at both its ends is saved in {backup}")
+    if joined["note"]:
+        say(f"Note: {joined['note']}.")
+
+
 def _follow(array: str, joined: dict[str, Any], wait: bool) -> None:
     path = joined["path"]
 
@@ -214,11 +222,7 @@ def _follow(array: str, joined: dict[str, Any], wait: bool) -> None:
         return member_in(status)["state"] != "rebuilding" or status["task"] is None
 
     role = "a spare" if joined["slot"] is None else f"{joined['state']} in slot {joined['slot']}"
-    say(f"Added {path}{', a new image' if joined.get('created') else ''}: it is {role}.")
-    if backup := joined.get("backup"):
-        say(f"What was at both its ends is saved in {backup}")
-    if joined["note"]:
-        say(f"Note: {joined['note']}.")
+    show_joined(joined, f": it is {role}")
     if not wait or joined["state"] == "spare":
         return
     status = wait_until(array, is_over)

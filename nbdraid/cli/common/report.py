@@ -118,6 +118,8 @@ def _fields(status: Facts, array: str) -> list[tuple[str, str | None]]:
         ("action", action),
         ("checksums", _checksums(status)),
         ("task", status["task"] and task_line(status["task"])),
+        ("growing to", _growth(status)),
+        ("unused", _unused(status, array)),
         ("rate limit", limit and f"{format_size(limit)}/s on each member"),
         ("scrub", status["scrub"] and scrub_line(status["scrub"])),
         ("mismatches", _unrepaired(status, array)),
@@ -135,6 +137,21 @@ def _unrepaired(status: Facts, array: str) -> str | None:
     if not status["serving"] or status["read_only"] or status["task"]:
         return text
     return fill_in(f"{text}; run: nbdraid scrub ARRAY --repair --wait", [array], _paths(status))
+
+
+def _growth(status: Facts) -> str | None:
+    if not (goal := status.get("growth")):
+        return None
+    each = format_size(goal["member_size"])
+    return f"{level_title(goal['level'])} on {goal['members']} members of {each}"
+
+
+def _unused(status: Facts, array: str) -> str | None:
+    """The slack that `create` leaves on devices is not worth a mention."""
+    if (unused_bytes := status.get("unused_bytes", 0)) * 100 < status["size"]:
+        return None
+    advice = fill_in("nbdraid grow ARRAY --size max", [array], _paths(status))
+    return f"the members have room for {format_size(unused_bytes)} more; to use it, run: {advice}"
 
 
 def _checksums(status: Facts) -> str:

@@ -6,7 +6,7 @@ folder or the member may lie on a disk that hangs.
 """
 
 import os
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -22,6 +22,7 @@ from nbdraid.array.state.member import Member
 from nbdraid.disk.base import Disk
 from nbdraid.disk.local.file import create_image
 from nbdraid.disk.local.workers import on_own_thread
+from nbdraid.service.control.growing import Growing, GrowRequest
 from nbdraid.service.control.listener import Method
 from nbdraid.service.control.rpc import Param
 from nbdraid.service.control.slots import SLOT, slot_number
@@ -77,6 +78,8 @@ class Operations:
         slot, force = SLOT, {"force": Param(bool)}
         newcomer = {"member": Param(str), "preallocate": Param(bool), **force}
         newcomer |= {"write_mostly": Param(bool), "backup_dir": Param(str)}
+        growth = {"level": Param(str), "members": Param(int), "size": Param(int)}
+        growth |= {"size_max": Param(bool), "add": Param(list), "backup_dir": Param(str), **force}
         fault = {"offset": Param(int), "length": Param(int), "ms": Param(float)}
         return {
             "status": Method(self.status),
@@ -88,6 +91,7 @@ class Operations:
             "add": Method(self.add, newcomer),
             "replace": Method(self.replace, slot | newcomer),
             "set": Method(self.set_settings, {"consistency": Param(str), "checksums": Param(bool)}),
+            "grow": Method(self.grow, growth | {"dry_run": Param(bool)}),
             "scrub": Method(self.scrub, {"repair": Param(bool)}),
             "scrub_cancel": Method(self.scrub_cancel),
             "inject": Method(self.inject, slot | {"kind": Param(str, required=True)} | fault),
@@ -175,6 +179,30 @@ class Operations:
         await array.settings.change(consistency=consistency, has_checksums=checksums)
         status = array.status()
         return {key: status[key] for key in ("consistency", "checksums", "unverified_bytes")}
+
+    async def grow(
+        self,
+        level: str | None = None,
+        members: int | None = None,
+        size: int | None = None,
+        size_max: bool = False,
+        add: Sequence[str] = (),
+        force: bool = False,
+        backup_dir: str | None = None,
+        dry_run: bool = False,
+    ) -> Result:
+        self._refuse_while_down()
+        if size_max and size is not None:
+            raise refusal("cannot grow the array", "it takes size or size_max", "give only one")
+        request = GrowRequest(level, members, "max" if size_max else size, [*map(_absolute, add)])
+        growing = Growing(
+            self._array,
+            self._access,
+            self._folder is not None,
+            lambda member: self.add(member, force, backup_dir=backup_dir),
+            lambda member: self.remove(member=member),
+        )
+        return await growing.run(request, dry_run=dry_run)
 
     async def scrub(self, repair: bool = False) -> Result:
         self._refuse_while_down()

@@ -151,6 +151,7 @@ _EXPECTED = {
     int: f"a whole number from 0 to {INTEGER_MAX}",
     float: f"a number from 0 to {INTEGER_MAX}",
     str: "a string that is not empty and holds no NUL",
+    list: "a list of strings that are not empty and hold no NUL",
 }
 
 
@@ -181,6 +182,8 @@ def _is_name(text: str) -> bool:
 def _fits(value: Any, kind: type) -> bool:
     if type(value) not in ((int, float) if kind is float else (kind,)):
         return False
+    if isinstance(value, list):
+        return all(_fits(each, str) for each in value)
     if not isinstance(value, str):
         return bool(0 <= value <= INTEGER_MAX)
     try:

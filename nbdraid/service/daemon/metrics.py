@@ -23,7 +23,7 @@ from nbdraid.service.text import printable
 Status = dict[str, Any]
 
 ARRAY_STATES = ("optimal", "degraded", "rebuilding", "failed")
-TASK_KINDS = ("rebuild", "replace", "resync", "scrub", "checksum")
+TASK_KINDS = ("rebuild", "replace", "resync", "scrub", "checksum", "grow")
 _SNAPSHOT_SECONDS = 5
 
 

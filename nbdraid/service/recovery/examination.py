@@ -8,28 +8,30 @@ import os
 import shlex
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from nbdraid.array.assembly.assemble import Options, vet
 from nbdraid.array.assembly.manual import MISSING
+from nbdraid.array.assembly.midway import CAUSE
 from nbdraid.array.io.engine import Engine
 from nbdraid.array.metadata.load import LoadedArray, load
 from nbdraid.array.scan.discover import FoundArray, Volume, group, matching
+from nbdraid.array.scan.midway import Midway, midway_of
 from nbdraid.array.scan.probe import used_bytes
 from nbdraid.array.scan.select import Assignment, Selection, select_members
 from nbdraid.array.state.member import Member
 from nbdraid.array.state.member_table import MemberTable
 from nbdraid.array.state.transitions import State
 from nbdraid.array.state.watchdog import Watchdog
-from nbdraid.array.status.coverage import Loss, loss_of
+from nbdraid.array.status.coverage import Loss, loss_of, total_of
 from nbdraid.array.status.report import at_risk_ranges, listed
 from nbdraid.errors import OperatorError
 from nbdraid.layout import layout_from_md, level_from_md
 from nbdraid.nbd.uri import is_uri
 from nbdraid.ondisk import signatures
 from nbdraid.ondisk import superblock as md
-from nbdraid.ranges import RangeSet
+from nbdraid.ranges import Range, RangeSet
 from nbdraid.service.members import sources
 from nbdraid.service.members.candidates import OpenImage, by_image, sort_names
 from nbdraid.service.members.names import canonical_name
@@ -46,6 +48,8 @@ class Trial:
     loaded: LoadedArray | None = None
     refusal: OperatorError | None = None
     contents: str | None = None
+    midway: Midway | None = None
+    tables: list[tuple[MemberTable, Range]] = field(default_factory=list)  # as `Array.tables`
 
 
 async def examine(names: Sequence[str]) -> Facts:
@@ -116,7 +120,8 @@ async def _array(array: FoundArray, groups: list[FoundArray], found: list[OpenIm
     members.sort(key=lambda facts: (facts["slot"] is None, facts["slot"], -facts["events"]))
     held = {facts["slot"] for facts in members if facts["state"] != "copy"}
     facts = _geometry(array) | {
-        "size": trial.found.layout.size_bytes if trial.found else None,
+        "size": _size_bytes(trial),
+        "reshape_position": trial.midway.position_bytes if trial.midway else None,
         "contents": trial.contents,
         "checksums": trial.loaded.table.has_checksums if trial.loaded else None,
         "members": members,
@@ -139,6 +144,12 @@ async def _array(array: FoundArray, groups: list[FoundArray], found: list[OpenIm
     return facts | _verdict(trial, plain, volumes) | {"command": command}
 
 
+def _size_bytes(trial: Trial) -> int | None:
+    if trial.midway:
+        return trial.midway.size_bytes
+    return trial.found.layout.size_bytes if trial.found else None
+
+
 def _without_copies(array: FoundArray) -> list[Volume]:
     """Of two images of one member, the newer; and of equals, the one that lacks less."""
     best: dict[bytes, Volume] = {}
@@ -151,10 +162,19 @@ async def _try(volumes: list[Volume], *, is_forced: bool) -> Trial:
     trial, members = Trial(is_forced), list[Member]()
     watchdog = Watchdog(lambda: members, sources.INSPECT.timeout_seconds)
     try:
-        trial.found = select_members([volume.padded() for volume in volumes], force=is_forced)
-        trial.loaded = await load(trial.found, members.append)
-        await vet(trial.found, trial.loaded, Options(read_only=True, force=is_forced))
-        trial.contents = await _contents(trial.loaded.table)
+        findings = [volume.padded() for volume in volumes]
+        trial.midway = midway_of(findings)
+        for side in trial.midway.sides if trial.midway else [None]:
+            found = select_members(side.findings if side else findings, force=is_forced)
+            trial.found = trial.found or found
+            loaded = await load(found, members.append)
+            trial.loaded = trial.loaded or loaded
+            await vet(found, loaded, Options(read_only=True, force=is_forced))
+            trial.tables.append(
+                (loaded.table, span := side.span if side else (0, found.layout.size_bytes))
+            )
+            if span[0] == 0 < span[1]:
+                trial.contents = await _contents(loaded.table)
     except OperatorError as error:
         trial.refusal = error
     finally:
@@ -200,9 +220,9 @@ def _member(
     volume: Volume, sb: md.Superblock, source: OpenImage, trial: Trial, *, is_copy: bool
 ) -> Facts:
     assignments = trial.found.assignments if trial.found else []
-    assignment = next((each for each in assignments if each.superblock is sb), None)
+    assignment = next((a for a in assignments if a.finding.disk.name == volume.name), None)
     stored = trial.loaded.stored if trial.loaded else {}
-    member = next((member for member, entry in stored.items() if entry.superblock is sb), None)
+    member = next((member for member in stored if member.disk.name == volume.name), None)
     state, reason = _state_and_reason(sb, assignment, member)
     if is_copy:
         state, reason = "copy", "another image of this member is newer, or lacks no more"
@@ -261,10 +281,14 @@ def _refused(refusal: OperatorError | None) -> Facts:
 def _verdict(trial: Trial, plain: Trial, volumes: list[Volume]) -> Facts:
     assert trial.loaded
     table, by_name = trial.loaded.table, {volume.name: volume for volume in volumes}
-    gaps = {n: by_name[m.disk.name].gaps() for n, m in enumerate(table.slots) if m.is_live}
-    certain = trusting = loss_of(table, gaps, trust_unsynced=False)
+
+    def loss_in(side: MemberTable, span: Range, is_trusted: bool) -> Loss:
+        gaps = {n: by_name[m.disk.name].gaps() for n, m in enumerate(side.slots) if m.is_live}
+        return loss_of(side, gaps, trust_unsynced=is_trusted, span=span)
+
+    certain = trusting = total_of([loss_in(*each, False) for each in trial.tables])
     if table.unsynced:
-        trusting = loss_of(table, gaps, trust_unsynced=True)
+        trusting = total_of([loss_in(*each, True) for each in trial.tables])
     loss: Loss = trusting if trial.is_forced else certain
     doubtful_bytes = certain.total_bytes - trusting.total_bytes
     cause = action = None
@@ -277,8 +301,13 @@ def _verdict(trial: Trial, plain: Trial, volumes: list[Volume]) -> Facts:
     elif table.in_doubt:
         cause = "the members differ in age, as copies do that were made while it was served"
         action = "make the copies again with the server stopped, if you can"
+    elif trial.midway:
+        cause, action = CAUSE, "copy the data off; do not let md carry on with your only copies"
     is_doubtful = trial.is_forced or bool(table.in_doubt)
-    at_risk = at_risk_ranges(table) if is_doubtful else RangeSet()
+    at_risk = RangeSet(trial.midway.at_risk if trial.midway else ())
+    for side, span in trial.tables if is_doubtful else ():
+        at_risk = RangeSet([*at_risk, *at_risk_ranges(side).within(*span)])
+    is_doubtful |= bool(at_risk)
     is_partial = loss.total_bytes or not table.survives
     is_cut_off = table.layout.level == "linear" and not table.survives
     if is_cut_off:
@@ -298,7 +327,7 @@ def _manual_command(array: FoundArray, members: list[Facts]) -> str | None:
     """The command for a manual assembly. SIZE stands for the size of a missing member."""
     sb = array.newest
     by_slot = {m["slot"]: m for m in members if m["state"] == "active"}
-    if not by_slot or sb.features & md.FEATURE_JOURNAL:
+    if not by_slot or sb.features & (md.FEATURE_JOURNAL | md.FEATURE_RESHAPE):
         return None
     level, layout = _level_and_layout(sb)
     slots = [by_slot.get(slot) for slot in range(sb.raid_disks)]

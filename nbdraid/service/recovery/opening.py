@@ -21,7 +21,7 @@ from nbdraid.array.ownership.owner import Owner
 from nbdraid.array.scan.discover import FoundArray, Volume, choose, group
 from nbdraid.array.scan.probe import ProbeResult, title_of
 from nbdraid.array.scan.select import UNCHANGED
-from nbdraid.array.status.coverage import loss_of
+from nbdraid.array.status.coverage import loss_of, total_of
 from nbdraid.array.status.report import listed
 from nbdraid.disk.base import Disk
 from nbdraid.disk.local.split_image import SplitImage
@@ -314,18 +314,22 @@ def _open_manual(
 
 def _report_gaps(array: Array, extents: dict[str, tuple[Volume, int]]) -> None:
     """`extents` gives, by name, each member and how much of it the array needs."""
-    table, gaps = array.table, {}
-    for slot, member in enumerate(table.slots):
+    table, lacking = array.table, {}
+    for member in table.slots:
         if member.is_live:
             volume, needed_bytes = extents[member.disk.name]
-            if lacking := volume.gaps(needed_bytes):
-                gaps[slot] = lacking
+            if ranges := volume.gaps(needed_bytes):
+                lacking[member.disk.name] = ranges
                 log.warning(
-                    "the image is incomplete", member=volume.name, lacks_bytes=lacking.total()
+                    "the image is incomplete", member=volume.name, lacks_bytes=ranges.total()
                 )
-    if not gaps and table.survives:
+    if not lacking and table.survives:
         return
-    loss = loss_of(table, gaps, trust_unsynced=table.trusts_unsynced)
+    losses = []
+    for side, span in array.tables():
+        gaps = {n: lacking[m.disk.name] for n, m in enumerate(side.slots) if m.disk.name in lacking}
+        losses.append(loss_of(side, gaps, trust_unsynced=side.trusts_unsynced, span=span))
+    loss = total_of(losses)
     if loss.total_bytes:
         lost = listed(loss.ranges)
         effect = f"reads give EIO in {loss.total_bytes:,} bytes, the first at {lost[0]['offset']}"
@@ -338,7 +342,7 @@ def _report_gaps(array: Array, extents: dict[str, tuple[Volume, int]]) -> None:
                 "action": action,
                 "lost": lost,
             }
-    elif gaps:
+    elif lacking:
         log.info("the other members make up for every gap")
     if table.layout.level == "linear" and not table.survives:
         log.warning("the array is cut off where its first missing member starts")
