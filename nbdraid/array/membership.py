@@ -1,6 +1,7 @@
 """Change who belongs to a running array. Each change is durable by the time its call returns."""
 
 import asyncio
+import errno
 import os
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -18,6 +19,7 @@ from nbdraid.array.metadata.wipe import Overwriting, wipe_metadata
 from nbdraid.array.metadata.writer import MemberMetadata, MetadataWriter
 from nbdraid.array.scan.probe import contents_of, probe, used_bytes
 from nbdraid.array.scan.select import UNCHANGED, has_diverged
+from nbdraid.array.state.fence import Fence
 from nbdraid.array.state.member import SILENT, Member
 from nbdraid.array.state.transitions import State
 from nbdraid.array.status.coverage import loss_to_bad_ranges
@@ -53,6 +55,7 @@ class Membership:
         self._engine, self._table = engine, engine.table
         self._metadata = metadata
         self.replacement_notes = ReplacementNotes(engine.table, metadata) if metadata else None
+        self.fence = Fence()
         self._closing: dict[Member, asyncio.Task[None]] = {}
         self._flushed_last: set[Member] = set()  # as they were closed
         self._joining = asyncio.Lock()
@@ -144,10 +147,15 @@ class Membership:
                 )
             if member.disk.name == name:
                 self._close(member)
-        closing = [task for member, task in self._closing.items() if member.disk.name == name]
+        closing = self.fence.closings(name)
         if closing and (await asyncio.wait(closing, timeout=timeout_seconds))[1]:
             cause = "operations from before its failure have not ended, and could still land on it"
             raise refusal(f"cannot add {name} yet", cause, "try again later, or add another disk")
+
+    def take_over(self, fence: Fence) -> None:
+        """Share the fence of the last assembly, which may yet add a disk that was joining it."""
+        fence.absorb(self.fence)
+        self.fence = fence
 
     def discard(self, disk: Disk) -> None:
         """Close a disk that did not get as far as joining. `release` waits for this too."""
@@ -312,6 +320,7 @@ class Membership:
 
         if member not in self._closing:
             self._closing[member] = asyncio.create_task(close())
+            self.fence.add(member.disk.name, self._closing[member])
 
     def _drop(self, member: Member, reason: str) -> None:
         self._close(member)
@@ -331,16 +340,21 @@ class Membership:
         self._table.start_rebuild(spare, slot)
         log.info("member joined", slot=slot, member=spare.disk.name)
 
-    async def put_on_record(self) -> None:
+    async def put_on_record(
+        self, summary: str = "the change is in force, but is not yet on the members"
+    ) -> None:
         try:
             await self._engine.until_on_record()
         except OSError as error:
             if self._table.survives:
+                action = "see what is wrong with: nbdraid status ARRAY"
+                if error.errno == errno.ENOSPC:
+                    action = "free some space where the members lie"
                 raise OperatorError(
-                    "the change is in force, but is not yet on the members",
+                    summary,
                     cause=error.strerror or str(error),
-                    effect="writes fail until it is",
-                    action="free some space where the members lie",
+                    effect="writes fail until the superblocks can be updated",
+                    action=action,
                 ) from None
 
     async def _ready_for(self, disk: Disk | None, write_mostly: bool | None) -> MetadataWriter:
@@ -350,7 +364,7 @@ class Membership:
         if write_mostly and table.layout.level not in MIRROR_LEVELS:
             cause = "only RAID 1 and 10 can have write-mostly members"
             raise refusal(summary, cause, "leave out --write-mostly")
-        await self.put_on_record()
+        await self.put_on_record(summary)
         if not table.survives:
             cause = "the array has lost too many members to rebuild from"
             raise refusal(summary, cause, "bring back the last that failed, and restart the server")
@@ -439,7 +453,7 @@ class Membership:
         if self.before_writing:
             await self.before_writing(disk)
         await load_member_metadata(member, stored)
-        await self.put_on_record()
+        await self.put_on_record(f"cannot add {disk.name}")
         is_partial = sb.features & md.FEATURE_RECOVERY_OFFSET
         if (
             not member.is_live

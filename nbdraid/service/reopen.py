@@ -1,6 +1,7 @@
 """Open an array's members again after an outage, and assemble it as its only owner."""
 
 import asyncio
+from collections.abc import Awaitable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ from nbdraid.array.array import Array
 from nbdraid.array.assembly.assemble import Options, probe_all
 from nbdraid.array.ownership.owner import Owner
 from nbdraid.array.scan.probe import ProbeResult
+from nbdraid.array.state.fence import Fence
 from nbdraid.disk.base import Disk
 from nbdraid.errors import OperatorError
 from nbdraid.service.members.caching import choose_cache
@@ -20,14 +22,13 @@ class Reopener:
     def __init__(self, owner: Owner, options: Options, open_disk: Open) -> None:
         self._owner, self._open_disk = owner, open_disk
         self._options = replace(options, force=False)  # that was for the risks of the start
-        self._closing: dict[str, asyncio.Future[None]] = {}  # after attempts that failed
         self._opening: dict[str, asyncio.Future[Disk]] = {}
 
-    async def reassemble(self, old: Array, names: list[str], busy: set[str]) -> Array:
-        """The disks of the `busy` names may still be taking writes, and are left out."""
-        busy = busy | {name for name, closing in self._closing.items() if not closing.done()}
+    async def reassemble(self, old: Array, names: list[str]) -> Array:
+        """Disks that may still be taking writes are left out, and stay fenced."""
+        fence = old.members.fence
         options = replace(self._options, rate_limit_bytes=old.scheduler.rate_limit_bytes)
-        disks = await asyncio.gather(*(self._open(name, is_busy=name in busy) for name in names))
+        disks = await asyncio.gather(*(self._open(name, fence) for name in names))
         try:
             choose_cache(disks)
             findings = await probe_all(disks, options.member_timeout_seconds)
@@ -35,13 +36,17 @@ class Reopener:
             self._owner.start_over()
             array = await self._owner.assemble(findings, options, list)
         except BaseException:
-            self._close(disks)
+            _discard(disks, fence)
             raise
-        self._close([d for d, found in zip(disks, findings, strict=True) if found.disk is not d])
+        _discard([d for d, each in zip(disks, findings, strict=True) if each.disk is not d], fence)
+        while self._opening:  # too late for this assembly, and they would keep their locks
+            name, opening = self._opening.popitem()
+            fence.add(name, asyncio.create_task(_close_once_open(opening)))
+        array.members.take_over(fence)
         return array
 
-    async def _open(self, name: str, *, is_busy: bool) -> Disk:
-        if is_busy:
+    async def _open(self, name: str, fence: Fence) -> Disk:
+        if fence.closings(name):
             return UnreachableDisk(name, "it has not answered earlier requests")
         if name not in self._opening:
             self._opening[name] = asyncio.ensure_future(self._open_disk(name))
@@ -53,10 +58,16 @@ class Reopener:
         except OperatorError as error:
             return UnreachableDisk(name, error.cause)
 
-    def _close(self, disks: list[Disk]) -> None:
-        for disk in disks:
-            if not isinstance(disk, UnreachableDisk):
-                self._closing[disk.name] = asyncio.ensure_future(_close(disk))
+
+def _discard(disks: list[Disk], fence: Fence) -> None:
+    for disk in disks:
+        if not isinstance(disk, UnreachableDisk):
+            fence.add(disk.name, asyncio.create_task(_close(disk)))
+
+
+async def _close_once_open(opening: Awaitable[Disk]) -> None:
+    with suppress(OperatorError, OSError):
+        await _close(await opening)
 
 
 async def _close(disk: Disk) -> None:

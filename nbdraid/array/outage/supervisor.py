@@ -22,9 +22,9 @@ log = structlog.get_logger()
 RETRY_SECONDS_FIRST, RETRY_SECONDS_MAX = 0.2, 2
 LOST_WRITES = "members were cut off with writes that had not been flushed"
 
-# Assembles the successor of an array, leaving alone the members that are named. Raises
+# Assembles the successor of an array, leaving alone the members that it has fenced. Raises
 # OperatorError if that cannot be done yet.
-Reassemble = Callable[[Array, set[str]], Awaitable[Array]]
+Reassemble = Callable[[Array], Awaitable[Array]]
 
 
 class Supervisor:
@@ -131,7 +131,7 @@ class Supervisor:
         self._last_status = old.status() | {"task": None}
         closings = await old.interrupt()
         try:
-            array = await self._assemble_again(old, closings)
+            array = await self._assemble_again(old)
         except TakenError as error:
             log.error("the array will not resume", cause=error.cause)
             self.stop_holding(error.cause)
@@ -144,9 +144,8 @@ class Supervisor:
             }
             return
         used = [m.disk.name for m in array.table.slots if m.state is not State.STALE]
-        if self.export.has_unflushed and not all(
-            closings[name].result() for name in used if name in closings
-        ):
+        flushes = [closings[name] for name in used if name in closings]
+        if self.export.has_unflushed and not all(each.done() and each.result() for each in flushes):
             log.error("ending the connections that wrote", cause=LOST_WRITES)
             for listener in self.on_lost_writes:
                 listener(LOST_WRITES)
@@ -156,15 +155,14 @@ class Supervisor:
         self._end_suspension(array)
         self._follow(array)
 
-    async def _assemble_again(self, old: Array, closings: dict[str, asyncio.Task[bool]]) -> Array:
+    async def _assemble_again(self, old: Array) -> Array:
         assert self._reassemble
         seconds = RETRY_SECONDS_FIRST
         while True:
             await asyncio.sleep(seconds)
             seconds = min(seconds * 1.5, RETRY_SECONDS_MAX)
             try:
-                busy = {name for name, closing in closings.items() if not closing.done()}
-                return await self._reassemble(old, busy)
+                return await self._reassemble(old)
             except TakenError:
                 raise
             except OperatorError as error:

@@ -45,8 +45,8 @@ def supervise(
     reconnector = Reconnector(array, owner, open_disk, options.member_timeout_seconds)
     reopener = Reopener(owner, options, open_disk)
 
-    async def reassemble(old: Array, busy: set[str]) -> Array:
-        return await reopener.reassemble(old, reconnector.names_to_reopen(), busy)
+    async def reassemble(old: Array) -> Array:
+        return await reopener.reassemble(old, reconnector.names_to_reopen())
 
     supervisor = Supervisor(array, reassemble if may_reassemble else None, outage_timeout_seconds)
     supervisor.on_assembly.append(reconnector.follow)

@@ -8,6 +8,7 @@ import pytest
 from nbdraid.array.assembly.assemble import Options, assemble
 from nbdraid.array.io import image_watch
 from nbdraid.disk.local.file import create_image, open_file
+from nbdraid.errors import OperatorError
 from nbdraid.ranges import RangeSet
 from tests.support.arrays import Rig
 
@@ -74,3 +75,17 @@ async def test_a_reader_keeps_the_image_and_is_told(rig):
     status = rig.array.status()
     assert status["state"] == "optimal" and f"/fd/{disks[0].fd} " in status["action"]
     await rig.check()
+
+
+@pytest.mark.parametrize("command", ["add", "set"])
+async def test_a_change_to_an_array_whose_images_are_kept_advises_the_rescue(rig, command):
+    for disk in rig.disks[:2]:
+        os.unlink(disk.name)
+    await rig.array._images.check()
+    with pytest.raises(OperatorError) as refusal:
+        if command == "add":
+            await rig.array.members.add(rig.new_disk())
+        else:
+            await rig.array.settings.change(consistency="journal")
+    assert "deleted" in refusal.value.cause and "nbdraid status" in refusal.value.action
+    assert "in force" not in refusal.value.summary
