@@ -23,6 +23,7 @@ from nbdraid.ondisk.geometry import Growth
 from nbdraid.ondisk.superblock import Superblock
 
 MEMBER_BYTES_MAX = 1 << 56
+_LATER = "wait for that to end: nbdraid status ARRAY --watch"
 _BY_COPYING = (
     "make a new array with nbdraid create, serve both, and copy this one to it with nbdcopy or "
     "qemu-img convert"
@@ -34,6 +35,7 @@ class Plan:
     """What a growth will do."""
 
     goal: Growth
+    basis: Layout  # what it was worked out from
     size_bytes: int  # of the array, afterwards
     steps: tuple[str, ...]  # for people
     new_member_bytes: int  # how large a new member must be
@@ -63,19 +65,25 @@ class Grower:
     ) -> Plan:
         """It changes nothing. `newcomer_sizes` are of disks about to be added, and bound "max"."""
         metadata = self.check_ready()
-        now = metadata.geometry
+        now, earlier = metadata.geometry, metadata.control.growth
+        if earlier and (level, members, size) == (None, None, None):
+            raise _refused("it is growing already", _LATER)
         sb = self._at_level(now, parse_level(level)) if level else now
         sb = self._with_members(sb, sb.raid_disks if members is None else members)
         sb = replace(sb, size_bytes=self._member_bytes(sb, size, newcomer_sizes))
         steps = tuple(_steps(now, sb))
-        if not steps and not metadata.control.growth:
+        if not steps and not earlier:
             cause = "it has that level, that number of members and that size already"
             if size == "max":
                 cause = "its members have no unused space"
             raise _refused(cause, "give a larger --size, more --members or a higher --level")
+        goal = Growth(sb.level, sb.raid_disks, sb.size_bytes, now.raid_disks)
+        if earlier and (earlier[:3] != goal[:3] or not steps):
+            steps = ("call off what is left of the growth that is under way", *steps)
         needs = {member: disk_bytes_for(member, sb.size_bytes) for member in self._live()}
         return Plan(
-            Growth(sb.level, sb.raid_disks, sb.size_bytes, now.raid_disks),
+            goal,
+            self._table.layout,
             layout_of(sb, {}).size_bytes,
             steps,
             self._newcomer_bytes(sb.size_bytes),
@@ -85,7 +93,7 @@ class Grower:
     async def start(self, plan: Plan) -> None:
         """The caller has enlarged and added what the plan needs. It replaces one not yet begun."""
         metadata = self.check_ready()
-        if plan.goal.members_before != metadata.geometry.raid_disks:
+        if plan.basis is not self._table.layout:
             raise _refused("it has changed since the growth was planned", "run the command again")
         metadata.set_growth(plan.goal)
         await self._members.put_on_record()
@@ -126,19 +134,19 @@ class Grower:
 
     def check_ready(self) -> MetadataWriter:
         """Raise OperatorError unless a growth could start now."""
-        table, later = self._table, "wait for that to end: nbdraid status ARRAY --watch"
+        table = self._table
         if self._metadata is None:
             raise _refused("it is read-only", "serve it without --read-only")
         if self._metadata.geometry.level <= 0:
             raise _refused("an array without redundancy cannot be grown in place")
         if isinstance(table.layout, Reshaping):
-            raise _refused("it is growing already", later)
+            raise _refused("it is growing already", _LATER)
         if table.is_rebuilding or table.replacements:
-            raise _refused("a member is being filled", later)
+            raise _refused("a member is being filled", _LATER)
         if table.lost_slots:
             raise _refused("it is degraded", "first run: nbdraid add ARRAY --wait")
         if table.unsynced:
-            raise _refused("a resync is under way", later)
+            raise _refused("a resync is under way", _LATER)
         if table.in_doubt:
             raise _refused("it was started from members of different ages", "restart the server")
         if table.waits_for_room or self._engine.frozen_because:
@@ -168,8 +176,13 @@ class Grower:
 
     def _with_members(self, sb: Superblock, members: int) -> Superblock:
         level = level_from_md(sb.level)
+        if self._table.layout.members <= members < sb.raid_disks:
+            cause = f"RAID 6 takes one more member for its second parity, so {sb.raid_disks} in all"
+            raise _refused(cause, "leave out --members, or raise it")
         if members < sb.raid_disks:
-            raise _refused(f"it would have {sb.raid_disks} members, and cannot shrink to {members}")
+            raise _refused(
+                f"it has {self._table.layout.members} members, and cannot shrink to {members}"
+            )
         if members > max(MEMBERS_MAX, sb.raid_disks):
             raise _refused(f"an array has at most {MEMBERS_MAX} members", "use larger members")
         if members == sb.raid_disks:

@@ -76,6 +76,12 @@ def reshape_ended(sb: Superblock) -> Superblock:
     )
 
 
+def shift_bytes(sb: Superblock) -> int:
+    """From this member's data offset to that of the geometry which md is reshaping it to."""
+    flags = md.FEATURE_RESHAPE | md.FEATURE_NEW_OFFSET
+    return sb.new_offset_bytes if sb.features & flags == flags else 0
+
+
 def unrecorded_bytes(sb: Superblock) -> int:
     """For a change of width: how far from the array's start md overwrites sources unrecorded.
 

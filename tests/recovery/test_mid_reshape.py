@@ -1,9 +1,12 @@
 """Arrays that Linux md stopped in mid-reshape read the same as they did in md."""
 
+import errno
 import itertools
+from dataclasses import replace
 
 import pytest
 
+from nbdraid.ondisk.superblock import decode_superblock, encode_superblock
 from tests.recovery.md_arrays import KIB, RESHAPED
 from tests.recovery.opening import (
     contents,
@@ -11,6 +14,7 @@ from tests.recovery.opening import (
     examined,
     lost_in,
     opened,
+    overwrite,
     punch,
     refusal,
     unreadable,
@@ -53,6 +57,29 @@ async def test_gaps_count_only_on_the_side_that_uses_them(md_arrays):
         punch(path, (start + 32 * KIB, start + 36 * KIB), (start + 400 * KIB, start + 404 * KIB))
     lost = await unreadable(members, expected)
     assert lost.total() >= 8 * KIB and list(lost) == list(lost_in(await examined(members)))
+
+
+async def test_gaps_count_where_only_the_shifted_geometry_reaches(md_arrays):
+    members, expected = md_arrays.copy("fewer"), md_arrays.contents("fewer")
+    end = (await examined(members))["members"][0]["data_offset"] + (512 + 128) * KIB
+    for path in members[:2]:
+        punch(path, (end - 4 * KIB, end))
+    lost = await unreadable(members, expected)
+    assert lost and list(lost) == list(lost_in(await examined(members)))
+
+
+async def test_force_looks_for_no_moved_data_on_a_member_that_left_earlier(md_arrays):
+    members, expected = md_arrays.copy("more"), md_arrays.contents("more")
+    image = members[0].read_bytes()
+    sb = decode_superblock(image[4 * KIB : 8 * KIB], version="1.2", offset=4 * KIB)
+    stale = replace(sb, events=sb.events - 2, reshape_position_bytes=0)
+    overwrite(members[0], 4 * KIB, encode_superblock(stale))
+    overwrite(members[0], sb.data_offset_bytes + sb.new_offset_bytes, bytes(128 * KIB))
+    async with opened([members[0], *members[2:]], force=True) as result:
+        with pytest.raises(OSError) as caught:
+            await result.array.read(0, 4 * KIB)
+        assert caught.value.errno == errno.EIO
+        assert await result.array.read(len(expected) - 64 * KIB, 64 * KIB) == expected[-64 * KIB :]
 
 
 async def test_it_is_served_read_only_and_md_is_not_advised(md_arrays):

@@ -104,6 +104,15 @@ async def vet(found: Selection, loaded: LoadedArray, options: Options) -> None:
     """Raise OperatorError if the array must not be started with these options."""
     refuse_unplaced(found.newest, loaded.table.lost_slots)
     _refuse_unsafe(loaded, options)
+    names = [each.finding.disk.name for each in found.assignments if each.missed]
+    if names and not options.read_only:
+        raise OperatorError(
+            f"cannot write to array {title_of(found.newest)}",
+            cause=f"it needs {', '.join(names)}, which left while its data was being moved",
+            effect=UNCHANGED,
+            action="bring back the members that left later. Or read what is left with: "
+            "nbdraid serve ARRAY --read-only --force",
+        )
     await refuse_unreplayed(found, loaded.table, force=options.force)
 
 
@@ -140,7 +149,8 @@ async def assemble_found(
                     member.set_disk(PatchedDisk(member.disk))
             await _replay(loaded.table, changes)
             metadata, engine = None, Engine(loaded.table, read_only=True)
-            if columns is not None:
+            # A forced start reads no journal, so it cannot tell how far the first rows have got.
+            if columns is not None and not any(each.forced for each in found.assignments):
                 with suppress(OSError):  # then those rows give EIO
                     await convert_in_memory(engine, columns)
         else:

@@ -93,10 +93,12 @@ async def load(
         new_member(each, selection, has_bitmap=has_bitmap): MemberMetadata(each.superblock)
         for each in selection.assignments
     }
-    for member in stored:
+    for member, assignment in zip(stored, selection.assignments, strict=True):
         watch(member)
         if member.is_live:
             await load_member_metadata(member, stored[member])
+        if assignment.missed:  # too much for its log, so the array can only be read
+            member.load_bad(RangeSet([*member.bad, assignment.missed]))
     data_members = {m: s for m, s in stored.items() if m.state in (State.ACTIVE, State.REBUILDING)}
     marks = await _load_marks(layout, newest, data_members) if has_bitmap else None
 

@@ -294,7 +294,9 @@ class MetadataWriter(WriteHooks):
         if not self._is_redundant or not self.is_open_for_writes or table.owes:
             return
         was_written, self._was_written = self._was_written, False
-        if not was_written and (bitmap is None or bitmap.is_quiet):
+        # A step of a restripe may outlast two sweeps, and an update would make it start again.
+        is_moving = isinstance(table.layout, Reshaping)
+        if not (was_written or is_moving) and (bitmap is None or bitmap.is_quiet):
             self.close_for_writes()
         elif bitmap:
             idle = set() if table.lost_slots else bitmap.idle(table.unsynced)

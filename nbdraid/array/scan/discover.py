@@ -17,6 +17,7 @@ from nbdraid.disk.filters.gaps import GappedDisk
 from nbdraid.disk.filters.window import Window
 from nbdraid.errors import OperatorError
 from nbdraid.ondisk import SECTOR_BYTES, signatures
+from nbdraid.ondisk.geometry import shift_bytes
 from nbdraid.ondisk.partitions import Partition, PartitionTable, read_partitions_async
 from nbdraid.ondisk.rescue_map import RescueMap
 from nbdraid.ondisk.superblock import Superblock
@@ -45,8 +46,9 @@ class Volume:
 
     @property
     def needed_bytes(self) -> int:
-        sb = self.finding.superblock
-        return sb.data_offset_bytes + used_bytes(sb) if sb else self.finding.disk.size_bytes
+        if (sb := self.finding.superblock) is None:
+            return self.finding.disk.size_bytes
+        return sb.data_offset_bytes + max(shift_bytes(sb), 0) + used_bytes(sb)
 
     @property
     def is_firmware_raid(self) -> bool:

@@ -10,7 +10,7 @@ from nbdraid.array.scan.probe import ProbeResult, growing_layout, layout_of, tit
 from nbdraid.array.scan.select import newest_of
 from nbdraid.errors import OperatorError
 from nbdraid.ondisk import superblock as md
-from nbdraid.ondisk.geometry import unrecorded_bytes, with_geometry
+from nbdraid.ondisk.geometry import shift_bytes, unrecorded_bytes, with_geometry
 from nbdraid.ondisk.superblock import Superblock
 from nbdraid.ranges import Range, RangeSet
 
@@ -84,19 +84,25 @@ def _seen_in(
             if geometry.raid_disks <= sb.role < md.ROLE_MAX:
                 continue
             # One that left before the reshape began knows nothing of it, and stays as it is.
-            if sb.features & md.FEATURE_RESHAPE:
+            # So does one that missed moves, which are then not looked for on it.
+            if sb.features & md.FEATURE_RESHAPE and not (is_new and _missed_moves(sb, geometry)):
                 sb = _member_in(geometry, sb, is_new=is_new)
         seen.append(replace(finding, superblock=sb))
     return seen
 
 
+def _missed_moves(sb: Superblock, newest: Superblock) -> bool:
+    is_listed = newest.roles[sb.dev_number : sb.dev_number + 1] == (sb.role,)
+    has_left = sb.role < md.ROLE_MAX and (sb.events < newest.events - 1 or not is_listed)
+    return has_left and sb.reshape_position_bytes != newest.reshape_position_bytes
+
+
 def _member_in(geometry: Superblock, sb: Superblock, *, is_new: bool) -> Superblock:
     """A member that the reshape is filling holds new rows only."""
-    shift_bytes = sb.new_offset_bytes if is_new and sb.features & md.FEATURE_NEW_OFFSET else 0
     return replace(
         with_geometry(sb, geometry),
         features=sb.features & ~_FEATURES,
-        data_offset_bytes=sb.data_offset_bytes + shift_bytes,
+        data_offset_bytes=sb.data_offset_bytes + (shift_bytes(sb) if is_new else 0),
         recovery_offset_bytes=sb.recovery_offset_bytes if is_new else 0,
     )
 

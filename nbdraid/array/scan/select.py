@@ -8,13 +8,14 @@ two superblock writes. File names and the order of arguments count for nothing.
 from collections import Counter
 from dataclasses import dataclass, replace
 
-from nbdraid.array.scan.probe import ProbeResult, layout_of, title_of, used_bytes
+from nbdraid.array.scan.probe import ProbeResult, growing_layout, layout_of, title_of, used_bytes
 from nbdraid.array.state.transitions import State
 from nbdraid.errors import OperatorError
-from nbdraid.layout import Layout, survives
+from nbdraid.layout import Layout, Reshaping, survives
 from nbdraid.ondisk import superblock as md
 from nbdraid.ondisk.geometry import with_geometry
 from nbdraid.ondisk.superblock import Superblock
+from nbdraid.ranges import Range
 
 UNCHANGED = "nothing was changed"
 # With this many device numbers a superblock fits in one sector, which a power cut cannot tear.
@@ -31,6 +32,7 @@ class Assignment:
     state: State
     reason: str = ""
     forced: bool = False  # stale, and taken all the same
+    missed: Range | None = None  # if forced: what a reshape has refilled since, from its data start
 
 
 @dataclass
@@ -276,13 +278,27 @@ def _take_stale(result: Selection) -> None:
         is_whole = not assignment.superblock.features & md.FEATURE_RECOVERY_OFFSET
         if assignment.state is not State.STALE or assignment.slot not in result.lost_slots:
             continue
+        missed = _refilled_without(assignment, result.layout)
         if is_whole and (
-            not survives(result.layout, result.lost_slots) or _beats_parity(assignment, result)
+            not survives(result.layout, result.lost_slots)
+            or (not missed and _beats_parity(assignment, result))
         ):
             for other in result.current:
                 if other.slot == assignment.slot:
                     other.state, other.reason = State.STALE, "its rebuild was not finished"
-            assignment.state, assignment.forced = State.ACTIVE, True
+            assignment.state, assignment.forced, assignment.missed = State.ACTIVE, True, missed
+
+
+def _refilled_without(stale: Assignment, layout: Layout) -> Range | None:
+    """Where it holds not old data but other addresses' data, having left in mid-reshape."""
+    sb = stale.finding.superblock
+    if sb is None or not sb.features & md.FEATURE_RESHAPE:
+        return None
+    then = growing_layout(sb)
+    start, end = then.vacant[0] * then.unit_bytes if then else 0, sb.size_bytes
+    if isinstance(layout, Reshaping):
+        end = max(layout.vacant[0], layout.first_rows) * layout.unit_bytes
+    return (start, end) if start < end else None
 
 
 def _beats_parity(stale: Assignment, result: Selection) -> bool:

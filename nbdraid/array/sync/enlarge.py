@@ -16,8 +16,9 @@ from nbdraid.array.metadata.load import sync_bytes
 from nbdraid.array.metadata.writer import MetadataWriter
 from nbdraid.array.scan.probe import layout_of
 from nbdraid.array.state.jobs import member_spans
-from nbdraid.array.state.member import Member, all_done
+from nbdraid.array.state.member import Member, all_done, flush_all
 from nbdraid.array.state.write_hooks import Retry
+from nbdraid.array.sync.rebuild import UNFLUSHED_BYTES_MAX
 from nbdraid.array.sync.task import LOOKAHEAD_MEMBER_BYTES, SyncTask
 from nbdraid.ondisk.checksums import BLOCK_BYTES
 from nbdraid.plan.rules import Operation
@@ -36,6 +37,7 @@ class Enlarge(SyncTask):
         self._larger = layout_of(self._geometry, {})
         self._start = metadata.geometry.size_bytes
         self._zeroed: dict[Member, int] = {}  # up to where
+        self._flushed_bytes = 0
 
     @property
     def stripes_done(self) -> int:
@@ -44,6 +46,9 @@ class Enlarge(SyncTask):
 
     async def step(self) -> None:
         members = self._members()
+        if self.worked_bytes - self._flushed_bytes >= UNFLUSHED_BYTES_MAX:
+            await flush_all(members)
+            self._flushed_bytes = self.worked_bytes
         for member in members:
             needed_bytes = disk_bytes_for(member, self.member_bytes)
             if member.disk.size_bytes < needed_bytes and await member.enlarge(needed_bytes):
@@ -92,6 +97,7 @@ class Enlarge(SyncTask):
     async def _commit(self) -> None:
         engine, table, metadata = self.engine, self.engine.table, self._metadata
         async with engine.lock(Operation.WRITE, 0, self.layout.stripes):
+            self._require_wanted()
             await self._zero_unused_cells()
             if bitmap := metadata.bitmap:
                 needed_bytes = sync_bytes(self._larger, self._geometry)
@@ -99,8 +105,15 @@ class Enlarge(SyncTask):
             is_ready = all(self._is_ready(member) for member in self._members())
             if not (is_ready and table.is_on_record) or table.is_rebuilding or table.replacements:
                 raise Retry
+            self._require_wanted()
             metadata.change_geometry(self._geometry)
         await engine.until_on_record()
+
+    def _require_wanted(self) -> None:
+        """The operator may have asked for something else since this step began."""
+        goal, sb = self._metadata.control.growth, self._geometry
+        if not goal or goal[:3] != (sb.level, sb.raid_disks, sb.size_bytes):
+            raise Retry
 
     def _bitmap_room(self, bitmap: Bitmap) -> int:
         """md says how much it has reserved; at the least, what it uses now in whole pages."""

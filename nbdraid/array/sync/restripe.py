@@ -213,7 +213,7 @@ class Restripe(SyncTask):
             return used, RangeSet(), end
         members = self.engine.table.data_members()
         leftovers = await data_stripes(layout, members, start, end)
-        if not all(member.disk.zeroes_quickly for member in members):
+        if not all([await member.confirm_quick_zeroing() for member in members]):
             end = min(end, leftovers.next_from(start, default=end) + self.step_stripes)
         for span in used:
             leftovers.remove(*span)

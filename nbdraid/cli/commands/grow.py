@@ -85,7 +85,7 @@ def _show_plan(plan: dict[str, Any]) -> None:
     for key, text in (("new_images", "make {} new image"), ("spares_used", "use {} spare")):
         if count := plan[key]:
             steps.append(text.format(count) + "s" * (count > 1))
-    steps += plan["steps"] or ["drop the growth that has not begun"]
+    steps += plan["steps"]
     say("This will:", *(f"  - {step}" for step in steps))
     before, after = format_size(plan["size_before"]), describe_size(plan["size"])
     is_same = plan["size"] == plan["size_before"]

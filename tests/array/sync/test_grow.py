@@ -7,9 +7,11 @@ import pytest
 
 from nbdraid.array.assembly.assemble import Options
 from nbdraid.array.sync import restripe
+from nbdraid.array.sync.rebuild import UNFLUSHED_BYTES_MAX
 from nbdraid.disk.memory import MemoryDisk
 from nbdraid.errors import OperatorError
 from nbdraid.layout import Reshaping
+from nbdraid.plan.rules import Operation
 from tests.support.arrays import CHUNK, Rig, random_spans
 
 LARGER = 900 * 1024
@@ -194,3 +196,97 @@ async def test_unused_space_is_what_max_adds():
     assert unused_bytes > 3 << 20 and not plan.too_small
     assert plan.size_bytes == len(rig.model) + unused_bytes
     await assert_grown(rig, plan)
+
+
+@pytest.mark.parametrize("left_at", [0, 64 * 1024])
+async def test_force_does_not_read_rows_that_moved_without_the_member(left_at):
+    rig = await Rig(("5", 3, "")).start(fill=True)
+    await begin(rig, members=4)
+    await until_moved(rig, left_at)
+    await rig.array.members.fail(0)
+    position = rig.array.metadata.stored[rig.table.slots[0]].superblock.reshape_position_bytes
+    await rig.settle()
+    left = [disk for disk in rig.disks if disk is not rig.disks[1]]
+    await rig.restart(left, options=Options(read_only=True, force=True))
+    lost = await rig.unreadable_sectors(CHUNK)
+    assert lost and min(lost) >= position
+    with pytest.raises(OperatorError, match="left while its data was being moved"):
+        await rig.restart(left, options=Options(force=True))
+
+
+async def test_a_plan_is_refused_if_an_earlier_one_has_changed_the_level_meanwhile():
+    rig = await Rig(("1", 2, "")).start(fill=True)
+    late = rig.array.grower.plan(members=3)
+    plan = await begin(rig, level="5")
+    await rig.settle()
+    with pytest.raises(OperatorError, match="changed since"):
+        await rig.array.grower.start(late)
+    await assert_grown(rig, plan)
+
+
+@pytest.mark.parametrize("checksums", [False, True])
+async def test_an_enlargement_that_is_called_off_does_not_happen(checksums):
+    rig = await Rig(("5", 3, ""), checksums=checksums).start(fill=True)
+    async with rig.array.engine.lock(Operation.READ, 0, 1):  # its last step waits for this
+        await begin(rig, size=LARGER)
+        while (task := rig.array.status()["task"])["done"] < task["total"]:
+            await asyncio.sleep(0)
+        for _ in range(100):
+            await asyncio.sleep(0)
+        plan = rig.array.grower.plan(members=3)
+        assert "call off" in plan.steps[0]
+        calling_off = asyncio.ensure_future(rig.array.grower.start(plan))
+        await asyncio.sleep(0)
+    await calling_off
+    await assert_grown(rig, plan)
+
+
+async def test_a_request_for_nothing_does_not_call_off_a_growth():
+    rig = await Rig(("5", 3, "")).start()
+    await begin(rig, size=LARGER)
+    with pytest.raises(OperatorError, match="growing already"):
+        rig.array.grower.plan()
+
+
+class CachingDisk(MemoryDisk):
+    """It zeroes by writing, and tells the most that any flush has had to cover."""
+
+    zeroes_quickly = False
+    cached_bytes = cached_bytes_max = 0
+
+    def zero(self, offset, length, **options):
+        self.cached_bytes += length
+        self.cached_bytes_max = max(self.cached_bytes_max, self.cached_bytes)
+        return super().zero(offset, length, **options)
+
+    def flush(self):
+        self.cached_bytes = 0
+        return super().flush()
+
+
+async def test_zeroing_the_new_space_leaves_no_flush_that_outlasts_the_timeout():
+    rig = await Rig(("1", 2, ""), disk=CachingDisk).start()
+    plan = await begin(rig, size=8 * UNFLUSHED_BYTES_MAX)
+    await rig.settle()
+    assert rig.array.size_bytes == plan.size_bytes
+    assert all(0 < disk.cached_bytes_max <= 2 * UNFLUSHED_BYTES_MAX for disk in rig.disks)
+
+
+async def test_sweeps_do_not_restart_a_slow_step_of_an_array_without_a_bitmap(monkeypatch):
+    rig = await Rig(("5", 3, "")).start(fill=True)
+    metadata, converted = rig.array.metadata, restripe.converted
+    metadata.bitmap = None  # as mdadm makes small arrays
+
+    async def slowly(*arguments):
+        changes = await converted(*arguments)
+        await metadata.sweep()
+        await metadata.sweep()
+        return changes
+
+    await begin(rig, members=4)
+    await until_moved(rig, 1)
+    monkeypatch.setattr(restripe, "converted", slowly)
+    async with asyncio.timeout(10):
+        await rig.settle()
+    assert rig.array.status()["growth"] is None
+    await rig.check()

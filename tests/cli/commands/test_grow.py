@@ -98,6 +98,7 @@ def test_a_refusal_or_a_dry_run_changes_nothing(tmp_path):
             ([], "give a larger --size"),
             (["--members", 3], "nbdcopy"),
             (["--members", 0], "cannot shrink"),
+            (["--level", 6, "--members", 4], "one more member"),
             (["--level", 10], "nbdcopy"),
             (["--size", "1M"], "cannot shrink"),
             (["--size", "max"], "no unused space"),
