@@ -48,7 +48,7 @@ class NativeDisk(RecordingDisk):
 
 def run_recorded(compiled, *arguments):
     """In place of `Compiled.run`. A disk with a fault leaves the work to the Python runner."""
-    disks = [member.disk for member, _, _ in compiled.tallies]
+    disks = [member.disk for member, *_ in compiled.tallies]
     if not all(disk.is_sound for disk in disks):
         return None
     for disk in disks:
