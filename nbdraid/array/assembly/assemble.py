@@ -129,6 +129,7 @@ async def assemble_found(
     watchdog = Watchdog(lambda: members, options.member_timeout_seconds)
     try:
         loaded = await load(found, members.append)
+        lineage.check_last_writer(loaded)
         changes = await _read_journal(loaded)
         await vet(found, loaded, options)
         _explain(
