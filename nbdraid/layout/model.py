@@ -37,7 +37,7 @@ class Zone:
 class Layout:
     """The map from an array's bytes to cells on its members. `build_layout` makes one."""
 
-    level: str  # "0" "1" "3" "4" "5" "6" "10" "sspiral" "linear"
+    level: str  # "0" "1" "3" "4" "5" "6" "10" "sspiral" "triple" "linear"
     name: str  # mdadm's name for the layout, or "" where the level has only one
     members: int
     data_units: int

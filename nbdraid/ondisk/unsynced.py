@@ -23,7 +23,7 @@ _HEAD = struct.Struct("<IQQII")
 
 
 class UnsyncedRecord(NamedTuple):
-    """It counts only beside superblocks with this tag, and no more events than this."""
+    """It counts only beside superblocks with this tag and this event count."""
 
     tag: int
     events: int

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from nbdraid.service.provision.creation import Created, CreateRequest
 
 HELP = {
-    "level": "RAID level: 0 1 3 4 5 6 10 sspiral.",
+    "level": "RAID level: 0 1 3 4 5 6 10 sspiral triple.",
     "members": "Number of members, without spares.",
     "size": "Usable space, such as 1.5G. It is rounded up to whole stripes.",
     "chunk": "Chunk size: a power of two from 4K to 16M.",
