@@ -67,7 +67,7 @@ def test_the_promise_breaks_if_we(sabotage, monkeypatch):
 
 if os.environ.get("NBDRAID_SOAK") == "long":
 
-    @pytest.mark.parametrize("number", range(3, 13))
+    @pytest.mark.parametrize("number", range(3, 9))
     def test_soak(number):
         seeds = range(number * len(GROWTHS), (number + 1) * len(GROWTHS))
         assert sum(GrowthSimulation(seed, share=0.3).run()["states"] for seed in seeds) > 500

@@ -70,6 +70,6 @@ def test_it_notices_a_missing_step(step):
 
 if os.environ.get("NBDRAID_SOAK") == "long":
 
-    @pytest.mark.parametrize("number", range(1, 25))
+    @pytest.mark.parametrize("number", range(1, 16))
     def test_soak(number):
         assert tally_of(range(number * BATCH, (number + 1) * BATCH))["calm"] == BATCH

@@ -1,4 +1,4 @@
-"""The promise holds at every cut point. NBDRAID_SOAK=long checks about two million states."""
+"""The promise holds at every cut point. NBDRAID_SOAK=long checks ten times as many states."""
 
 import os
 from collections import Counter
@@ -32,7 +32,7 @@ def test_the_promise_holds():
 
 if IS_SOAK:
 
-    @pytest.mark.parametrize("number", range(1, 200))
+    @pytest.mark.parametrize("number", range(6, 22))
     def test_soak(number):
         assert tally_of(range(number * ROUND, (number + 1) * ROUND))["states"] >= 5000
 

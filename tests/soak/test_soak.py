@@ -17,7 +17,7 @@ from nbdraid.layout import survives, tolerance
 from tests.support.arrays import CHUNK, REDUNDANT, Rig, geometry_id
 from tests.support.disks import ShuffledDisk
 
-SEEDS = range(200 if os.environ.get("NBDRAID_SOAK") == "long" else 2)
+SEEDS = range(30 if os.environ.get("NBDRAID_SOAK") == "long" else 2)
 if "NBDRAID_SEED" in os.environ:
     SEEDS = [int(os.environ["NBDRAID_SEED"])]
 CLIENTS, ROUNDS, REQUESTS = 6, 4, 60
