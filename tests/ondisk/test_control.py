@@ -69,7 +69,7 @@ def test_an_unknown_compatible_feature_is_dropped():
     assert encode_control(decode_control(record(2, flags(1, 0) + unknown))) == record(1)
 
 
-@pytest.mark.parametrize("stored", [record(3), record(2, flags(0, 3) + SECTION)])
+@pytest.mark.parametrize("stored", [record(3), record(2, flags(0, 5) + SECTION)])
 def test_a_later_version_or_an_unknown_incompatible_feature_is_refused(stored):
     with pytest.raises(NewerFormatError):
         decode_control(stored)
