@@ -21,6 +21,8 @@ TARGETS = {
     "journal-flushed": {FLUSHED: 0.6},
     "journal-direct": {WRITE: 0.6},
     "threads": dict.fromkeys(MAIN, 0.6),
+    "checksums-cached": dict.fromkeys(MAIN, 0.85),
+    "checksums-cold": {COLD[0]: 0.75},
     "slow": dict.fromkeys(SMALL, 0.8),
     "slow-reads": {"write-128k": 0.05},
     "memory": {"idle": 80, "64-clients": 300},
@@ -152,6 +154,8 @@ def _beside_itself():
     for subject in (RAID5, DIRECT):
         row, without = f"checksums-{subject.medium}", replace(subject, checksums=False)
         yield from _row("checksums", row, subject.medium.title(), subject, MAIN, without)
+    without = Subject(checksums=False)
+    yield from _row("cold", "checksums-cold", "Checksums, against none", RAID5, COLD[:1], without)
 
 
 def _alone():

@@ -8,6 +8,7 @@ from dataclasses import replace
 from benchmarks.workloads import RAMP_TIME, WORKLOADS, run_fio
 
 PARITY_MEMBERS = {"5": 1, "6": 2}
+CACHED_BYTES_MAX = 768 << 20
 ENGINES = {"cached": ["--ioengine=psync"], "direct": ["--ioengine=libaio", "--direct=1"]}
 
 
@@ -28,6 +29,8 @@ def probes(case):
         return {}
     subject, workload = case.subject, case.workload
     alone = replace(subject.peer("fio"), tcp=False)
+    if subject.medium == "cached":  # a third large image would not fit in memory
+        alone = replace(alone, size_bytes=min(subject.size_bytes, CACHED_BYTES_MAX))
     reads, writes = accesses(subject, workload)
     if workload.is_cold:  # reads come from the disk, and writes end in the cache
         alone, writes = replace(alone, medium="direct"), 0

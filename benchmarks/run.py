@@ -46,7 +46,11 @@ def run_group(cases, rounds, seconds, work):
     measured = {run: [] for run in schedule(cases, 0)}
     with tempfile.TemporaryDirectory(dir=work) as folder, ExitStack() as stack:
         subjects = dict.fromkeys(subject for subject, _ in measured)
-        running = {s: Running(stack, s, Path(folder, str(n))) for n, s in enumerate(subjects)}
+        is_cold = any(workload and workload.is_cold for _, workload in measured)
+        running = {
+            subject: Running(stack, subject, Path(folder, str(number)), may_go_cold=is_cold)
+            for number, subject in enumerate(subjects)
+        }
         os.sync()
         for number in range(rounds):
             for subject, workload in schedule(cases, number):
@@ -67,7 +71,7 @@ def summarise(case, measured, running):
     row = {"name": case.name, "group": case.group, "title": case.title, "target": case.target}
     row |= {"is_ratio": case.figure == "ratio", "subject": medians(own)}
     notes = {result["note"] for result in measured[own] if "note" in result}
-    row["notes"] = sorted(notes.union(running[case.subject].notes))
+    row["notes"] = sorted(notes.union(*(running[each].notes for each, _ in (own, *others))))
     if row["is_ratio"]:
         row["limit_iops"] = limits.limit_iops(case, lambda run: medians(run)["iops"])
         limit = row["limit_iops"] * case.workload.kib * 1024

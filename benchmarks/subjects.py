@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import limits
+from benchmarks import limits, page_cache
 from benchmarks.servers import (
     nbdraid,
     serve_array,
@@ -26,7 +26,7 @@ MEMORY_SECONDS = 8
 class Running:
     """A subject that has been filled. `stack` stops its servers."""
 
-    def __init__(self, stack, subject, folder):
+    def __init__(self, stack, subject, folder, *, may_go_cold=False):
         self.subject, self.folder, self._stack = subject, folder, stack
         self._node_logs = []
         self.server = None
@@ -37,13 +37,16 @@ class Running:
             self._place = self._images(1)[0] if is_local else self._node(0).uri
             if subject.medium != "slow":
                 limits.fill_alone(subject, self._place)
-            return
-        is_ours = subject.program == "nbdraid"
-        self.server = stack.enter_context(self._array() if is_ours else self._peer())
-        self._idle_mib = self.server.memory_mib("VmRSS")
-        fio(self.server, subject.fill, subject.size_bytes)
-        if is_ours:
-            self._make_ready()
+        else:
+            is_ours = subject.program == "nbdraid"
+            self.server = stack.enter_context(self._array() if is_ours else self._peer())
+            self._idle_mib = self.server.memory_mib("VmRSS")
+            fio(self.server, subject.fill, subject.size_bytes)
+            if is_ours:
+                self._make_ready()
+        images = folder.glob("*.img") if subject.medium == "cached" and not may_go_cold else ()
+        if not all(page_cache.hold(stack, image) for image in images):
+            self.notes.append("an image could not be locked in the page cache")
 
     def measure(self, workload, seconds):
         """It leaves nothing dirty, so that no run pays for the one before it."""
