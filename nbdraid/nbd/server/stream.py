@@ -5,7 +5,7 @@ next request arrive meanwhile; otherwise the client would wait with its socket f
 
 Invariants: a write is answered only when the export has taken all of it. Pieces reach the export
 in the order of their writes. Data is held back only while more is expected, and for at most
-HOLD_SECONDS.
+HOLD_SECONDS longer than the pieces before it take.
 """
 
 import asyncio
@@ -107,13 +107,18 @@ class WriteStream:
         """Send off a piece that is not full, unless a neighbour is likely to fill it."""
         if self._uncut or is_more_coming:
             return
-        if self._pieces_waiting and self._unanswered > 1 and self.end % self._export.stripe_bytes:
-            return  # a client with several writes under way sends another when it gets an answer
+        if self._is_answer_awaited():
+            return
         if self._reviews_left:
             self._reviews_left -= 1
             self._wake()
         else:
             self.drain()
+
+    def _is_answer_awaited(self) -> bool:
+        """A client with several writes under way sends another when it gets an answer."""
+        is_partial = bool(self.end % self._export.stripe_bytes)
+        return is_partial and self._pieces_waiting > 0 and self._unanswered > 1
 
     def drain(self) -> None:
         while self._uncut:
@@ -206,8 +211,10 @@ class WriteStream:
             self._start(offset, bytes(data), writes)
 
     def _time_out(self) -> None:
-        self._is_timed = False
-        if self._gathered:
+        self._is_timed = bool(self._gathered) and self._is_answer_awaited()
+        if self._is_timed:
+            self._loop.call_later(HOLD_SECONDS, self._time_out)
+        elif self._gathered:
             self.drain()
         self._wake()
 
