@@ -34,8 +34,9 @@ setup(
         Extension(
             "nbdraid.disk.local._uring",
             sources=["nbdraid/disk/local/_uring.c"],
+            depends=["nbdraid/disk/local/thread_pool.h"],
             extra_compile_args=["-O2", "-fvisibility=hidden"],
-            optional=True,  # without it, direct I/O goes through threads
+            optional=True,  # without it, direct I/O goes through Python's threads
         ),
     ]
 )

@@ -1,4 +1,5 @@
 /* An io_uring for direct reads and writes of one descriptor. ring.py is its only user.
+ * Threads can stand in for the kernel: see thread_pool.h.
  *
  * Invariants:
  * - Every request carries IOSQE_ASYNC, so the submitting thread never enters a filesystem or a
@@ -19,6 +20,8 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#include "thread_pool.h"
+
 #define PARTS_MAX 1024 /* IOV_MAX */
 /* The kernel's workers are shared by all of a thread's rings, and by default a hung member could
  * occupy every one. They start on demand, so a high limit costs nothing. */
@@ -34,6 +37,7 @@ typedef struct {
 
 typedef struct {
     PyObject_HEAD
+    struct pool *pool; /* if set, there is no `ring_fd`, and there are no queues */
     int ring_fd, fd;
     size_t block_bytes, queues_bytes;
     struct io_uring_params layout;
@@ -68,10 +72,15 @@ static Request *next_request(Ring *ring)
 /* Queue the request that next_request gave. */
 static PyObject *push(Ring *ring, PyObject *token, struct io_uring_sqe sqe)
 {
-    unsigned index = ring->unused[--ring->unused_count], tail = *SQ(ring, tail);
-    unsigned position = tail & *SQ(ring, ring_mask);
+    unsigned index = ring->unused[--ring->unused_count];
     ring->requests[index].token = Py_NewRef(token);
     ring->requests[index].opcode = sqe.opcode;
+    if (ring->pool) {
+        pool_push(ring->pool, (struct pool_job){sqe.opcode, index, sqe.len, sqe.off,
+                                                .vectors = (struct iovec *)(uintptr_t)sqe.addr});
+        Py_RETURN_NONE;
+    }
+    unsigned tail = *SQ(ring, tail), position = tail & *SQ(ring, ring_mask);
     sqe.fd = ring->fd;
     sqe.flags = IOSQE_ASYNC;
     sqe.user_data = index;
@@ -154,6 +163,8 @@ static PyObject *ring_measure(Ring *ring, PyObject *token)
 
 static PyObject *ring_submit(Ring *ring, PyObject *Py_UNUSED(ignored))
 {
+    if (ring->pool)
+        return PyBool_FromLong(pool_submit(ring->pool));
     long count = syscall(__NR_io_uring_enter, ring->ring_fd, ring->unsubmitted, 0, 0, NULL, 0);
     if (count >= 0)
         ring->unsubmitted -= count;
@@ -162,25 +173,34 @@ static PyObject *ring_submit(Ring *ring, PyObject *Py_UNUSED(ignored))
     return PyBool_FromLong(!ring->unsubmitted);
 }
 
-static PyObject *ring_reap(Ring *ring, PyObject *Py_UNUSED(ignored))
+/* Sets the index and the result of the next request that has ended, if there is one. */
+static bool take_ended(Ring *ring, struct pool_job *ended)
 {
+    if (ring->pool)
+        return pool_reap(ring->pool, ended);
     unsigned head = *CQ(ring, head);
     if (head == __atomic_load_n(CQ(ring, tail), __ATOMIC_ACQUIRE))
-        Py_RETURN_NONE;
+        return false;
     struct io_uring_cqe *cqe = (struct io_uring_cqe *)CQ(ring, cqes) + (head & *CQ(ring, ring_mask));
-    unsigned index = cqe->user_data;
-    long long result = cqe->res;
-    Request *request = &ring->requests[index];
-    if (request->opcode == IORING_OP_STATX && result == 0)
-        result = ((struct statx *)request->bounce)->stx_size;
-    PyObject *completion = Py_BuildValue("OL", request->token, result);
-    if (!completion)
-        return NULL;
-    if (request->opcode == IORING_OP_READV && request->bounce && result > 0)
-        copy_parts(request, false);
+    Request *request = &ring->requests[ended->index = cqe->user_data];
+    ended->result = cqe->res;
+    if (request->opcode == IORING_OP_STATX && cqe->res == 0)
+        ended->result = ((struct statx *)request->bounce)->stx_size;
     __atomic_store_n(CQ(ring, head), head + 1, __ATOMIC_RELEASE);
+    return true;
+}
+
+static PyObject *ring_reap(Ring *ring, PyObject *Py_UNUSED(ignored))
+{
+    struct pool_job ended;
+    if (!take_ended(ring, &ended))
+        Py_RETURN_NONE;
+    Request *request = &ring->requests[ended.index];
+    PyObject *completion = Py_BuildValue("OL", request->token, ended.result);
+    if (request->opcode == IORING_OP_READV && request->bounce && ended.result > 0)
+        copy_parts(request, false);
     release(request);
-    ring->unused[ring->unused_count++] = index;
+    ring->unused[ring->unused_count++] = ended.index;
     return completion;
 }
 
@@ -191,7 +211,7 @@ static void *map(Ring *ring, size_t length, off_t what)
 }
 
 /* Returns false, with errno set, where io_uring is forbidden or older than Linux 5.15. */
-static bool set_up(Ring *ring, unsigned entries, int event_fd)
+static bool open_uring(Ring *ring, unsigned entries, int event_fd)
 {
     struct io_uring_params *layout = &ring->layout;
     unsigned workers_max[2] = {KERNEL_WORKERS_MAX, 0};
@@ -203,9 +223,17 @@ static bool set_up(Ring *ring, unsigned entries, int event_fd)
     ring->queues_bytes = Py_MAX(
         layout->sq_off.array + layout->sq_entries * sizeof(unsigned),
         layout->cq_off.cqes + layout->cq_entries * sizeof(struct io_uring_cqe));
-    if (!(ring->queues = map(ring, ring->queues_bytes, IORING_OFF_SQ_RING))
-        || !(ring->sqes = map(ring, layout->sq_entries * sizeof *ring->sqes, IORING_OFF_SQES))
-        || !(ring->requests = calloc(entries, sizeof(Request)))
+    return (ring->queues = map(ring, ring->queues_bytes, IORING_OFF_SQ_RING))
+        && (ring->sqes = map(ring, layout->sq_entries * sizeof *ring->sqes, IORING_OFF_SQES));
+}
+
+static bool set_up(Ring *ring, unsigned entries, int event_fd, unsigned threads_max)
+{
+    ring->ring_fd = -1;
+    if (threads_max ? !(ring->pool = pool_new(ring->fd, event_fd, entries, threads_max))
+                    : !open_uring(ring, entries, event_fd))
+        return false;
+    if (!(ring->requests = calloc(entries, sizeof(Request)))
         || !(ring->unused = calloc(entries, sizeof(unsigned))))
         return false;
     for (unsigned index = 0; index < entries; index++)
@@ -216,9 +244,11 @@ static bool set_up(Ring *ring, unsigned entries, int event_fd)
 
 static PyObject *ring_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords))
 {
-    int fd, block_bytes, entries, event_fd;
-    if (!PyArg_ParseTuple(args, "iiii", &fd, &block_bytes, &entries, &event_fd))
+    int fd, block_bytes, entries, event_fd, threads_max = 0;
+    if (!PyArg_ParseTuple(args, "iiii|i", &fd, &block_bytes, &entries, &event_fd, &threads_max))
         return NULL;
+    if (entries < 1 || threads_max < 0)
+        return PyErr_Format(PyExc_ValueError, "a count is out of range");
     if (block_bytes < 512 || block_bytes & (block_bytes - 1))
         return PyErr_Format(PyExc_ValueError, "%d is no block size", block_bytes);
     Ring *ring = (Ring *)type->tp_alloc(type, 0);
@@ -226,7 +256,7 @@ static PyObject *ring_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSE
         return NULL;
     ring->fd = fd;
     ring->block_bytes = block_bytes;
-    if (!set_up(ring, entries, event_fd)) {
+    if (!set_up(ring, entries, event_fd, threads_max)) {
         PyErr_SetFromErrno(PyExc_OSError);
         Py_CLEAR(ring);
     }
@@ -236,6 +266,8 @@ static PyObject *ring_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSE
 /* Requests that are still in flight keep their buffers for good: the kernel may yet use them. */
 static void ring_dealloc(Ring *ring)
 {
+    if (ring->pool)
+        pool_close(ring->pool);
     if (ring->sqes)
         munmap(ring->sqes, ring->layout.sq_entries * sizeof *ring->sqes);
     if (ring->queues)

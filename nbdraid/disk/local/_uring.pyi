@@ -8,7 +8,11 @@ T = TypeVar("T")
 class Uring(Generic[T]):
     """Holds at most `entries` requests, each with a token. Completions signal `event_fd`."""
 
-    def __init__(self, fd: int, block_bytes: int, entries: int, event_fd: int, /) -> None: ...
+    def __init__(
+        self, fd: int, block_bytes: int, entries: int, event_fd: int, threads_max: int = 0, /
+    ) -> None:
+        """With `threads_max`, threads do the work, and the kernel's io_uring is not used."""
+
     def read(self, offset: int, parts: tuple[Buffer, ...], token: T, /) -> None:
         """Queue a read of whole blocks. The parts may have any alignment."""
 
@@ -17,7 +21,7 @@ class Uring(Generic[T]):
         """Queue a request whose result is the file's size."""
 
     def submit(self) -> bool:
-        """Hand the queued requests to the kernel. False: it is short of memory, so try again."""
+        """Start the queued requests. False: memory or threads have run short, so try again."""
 
     def reap(self) -> tuple[T, int] | None:
         """The next completion: its token, and a count of bytes or a negated errno."""

@@ -57,7 +57,7 @@ class DirectDisk(Disk):
         self._is_direct = False
         self._has_been_used = False
         self._page_bytes = max(file.block_bytes, mmap.PAGESIZE)
-        self._ring: ring.Ring | None = None
+        self._rings: dict[bool, ring.Ring] = {}  # by whether it is the kernel's
         self._ring_takes_writes = traits.ring_writes_apart
         self._workers = Workers(self.name)
         self._order = ChangeOrder()
@@ -151,8 +151,9 @@ class DirectDisk(Disk):
     async def enlarge(self, size_bytes: int) -> None:
         await self.cached.enlarge(size_bytes)
         self.size_bytes = self.cached.size_bytes
-        if self._ring and self.filesystem is not None:
-            self._ring.image_bytes = self.size_bytes
+        if self.filesystem is not None:
+            for each in self._rings.values():
+                each.image_bytes = self.size_bytes
 
     def flush(self) -> Awaitable[None]:
         if error := self._refusal(0, 0):
@@ -176,8 +177,8 @@ class DirectDisk(Disk):
     async def _close(self) -> None:
         if self._in_flight:
             await self._idle.wait()
-        if self._ring:
-            self._ring.close()
+        for each in self._rings.values():
+            each.close()
         self._workers.stop()
         await self.cached.close()
 
@@ -203,24 +204,24 @@ class DirectDisk(Disk):
             self._begin_through_cache(
                 partial(self.cached.write, access.offset, access.parts), access
             )
-        elif (
-            (access.offset | access.length) % file.block_bytes
-            or (access.is_change and not self._ring_takes_writes)
-            or not (own_ring := self._ring or self._open_ring())
-        ):
+        elif (access.offset | access.length) % file.block_bytes:
             self._begin_on_thread(access)
         else:
-            own_ring.start(access)
+            in_kernel = self.may_use_ring and (self._ring_takes_writes or not access.is_change)
+            if own_ring := self._rings.get(in_kernel) or self._open_ring(in_kernel):
+                own_ring.start(access)
+            else:
+                self._begin_on_thread(access)
 
-    def _open_ring(self) -> ring.Ring | None:
-        if self.may_use_ring:
+    def _open_ring(self, in_kernel: bool) -> ring.Ring | None:
+        if ring.IS_BUILT:
             image_bytes = None if self.filesystem is None else self.size_bytes
-            file = self._file
+            settings = self._file.fd, self._file.block_bytes, image_bytes, self._ring_ended
             try:
-                self._ring = ring.Ring(file.fd, file.block_bytes, image_bytes, self._ring_ended)
+                self._rings[in_kernel] = ring.Ring(*settings, uses_threads=not in_kernel)
             except OSError:  # out of descriptors or memory
-                self.may_use_ring = False
-        return self._ring
+                self.may_use_ring &= not in_kernel
+        return self._rings.get(in_kernel)
 
     def _ring_ended(self, access: Access, result: int) -> None:
         if result == access.length and not self._file.medium.shrunk:

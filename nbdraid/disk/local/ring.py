@@ -1,5 +1,7 @@
 """One member's io_uring on the event loop: a submission in each turn, completions by eventfd.
 
+Where the kernel's cannot be used, threads in C take its place behind the same queues.
+
 Invariant: a write to an image is queued only after the image has been measured and found whole.
 A write past a cut would turn the lost bytes into a hole, which reads as zero.
 """
@@ -23,6 +25,7 @@ else:
 
 VARIABLE = "NBDRAID_DIRECT_IO"
 ENTRIES = 128
+THREADS_MAX = 16
 RETRY_SECONDS = 0.01
 
 
@@ -62,6 +65,8 @@ class Ring:
         block_bytes: int,
         image_bytes: int | None,
         on_result: Callable[[Access, int], None],
+        *,
+        uses_threads: bool,
     ) -> None:
         """`on_result` hears a count of bytes or a negated errno; 0 if a write was not tried."""
         self._loop = asyncio.get_running_loop()
@@ -69,7 +74,7 @@ class Ring:
         try:
             # A token is an access, or the writes that wait for a measurement.
             self._uring: Uring[Access | list[Access]] = Uring(
-                fd, block_bytes, ENTRIES, self._event_fd
+                fd, block_bytes, ENTRIES, self._event_fd, THREADS_MAX if uses_threads else 0
             )
         except OSError:
             os.close(self._event_fd)
@@ -87,7 +92,8 @@ class Ring:
             self._unmeasured.append(access)
         else:
             self._ready.append(access)
-        self._submit_soon()
+        if self._submission is None:
+            self._submission = self._loop.call_soon(self._submit)
 
     def close(self) -> None:
         """Nothing may be in flight."""
@@ -96,10 +102,6 @@ class Ring:
         self._loop.remove_reader(self._event_fd)
         os.close(self._event_fd)
         del self._uring
-
-    def _submit_soon(self) -> None:
-        if self._submission is None:
-            self._submission = self._loop.call_soon(self._submit)
 
     def _submit(self) -> None:
         uring, ready = self._uring, self._ready
@@ -134,5 +136,5 @@ class Ring:
             else:
                 for access in token:
                     self._on_result(access, 0)
-        if self._ready or self._unmeasured:
-            self._submit_soon()
+        if (self._ready or self._unmeasured) and self._submission is None:
+            self._submission = self._loop.call_soon(self._submit)

@@ -5,8 +5,9 @@ import errno
 import os
 import random
 import sys
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from itertools import pairwise
+from pathlib import Path
 
 import pytest
 
@@ -27,9 +28,11 @@ MEDIA = {
 }
 
 
-@pytest.fixture(params=["io_uring", "threads"], autouse=True)
+@pytest.fixture(params=["io_uring", "threads", "no compiler"], autouse=True)
 def backend(request, monkeypatch):
-    monkeypatch.setenv(ring.VARIABLE, request.param)
+    monkeypatch.setenv(ring.VARIABLE, "io_uring" if request.param == "io_uring" else "threads")
+    if request.param == "no compiler":
+        monkeypatch.setattr(ring, "IS_BUILT", False)
     return request.param
 
 
@@ -100,16 +103,38 @@ async def test_neighbours_of_any_alignment_at_once(sick_disk, medium):
     assert path.read_bytes()[base:] == model
 
 
+def count_urings():
+    return sum("io_uring" in os.path.realpath(fd) for fd in Path("/proc/self/fd").iterdir())
+
+
 async def test_the_back_end_that_was_asked_for_does_the_work(sick_disk, backend, monkeypatch):
     calls = []
     for name in ("preadv", "pwrite"):
         real = getattr(os, name)
         monkeypatch.setattr(os, name, lambda *a, real=real: calls.append(a) or real(*a))
+    urings = count_urings()
     async with direct(sick_disk(SIZE).device) as disk:
         calls.clear()
         await asyncio.gather(*(disk.write(n * 512, [bytes([n % 256]) * 512]) for n in range(300)))
         assert await disk.read(299 * 512, 512) == bytes([299 % 256]) * 512
-    assert len(calls) == (301 if backend == "threads" else 0)
+        assert (count_urings() > urings) == (backend == "io_uring")
+    assert len(calls) == (301 if backend == "no compiler" else 0)
+
+
+async def test_no_thread_outlives_its_disk(image, backend):
+    def threads():  # the kernel's own workers end when it sees fit
+        tasks = set()
+        for task in Path("/proc/self/task").iterdir():
+            with suppress(OSError):
+                if not (task / "comm").read_text().startswith("iou-"):
+                    tasks.add(task.name)
+        return tasks
+
+    before = threads()
+    async with direct(image) as disk:
+        await asyncio.gather(*(disk.write(n * 4096, [bytes(4096)]) for n in range(64)))
+        assert threads() - before or backend == "io_uring"
+    await until(lambda: threads() <= before)
 
 
 @pytest.mark.parametrize("medium", MEDIA)
@@ -215,7 +240,7 @@ async def test_the_event_loop_makes_no_call_on_the_member(sick_disk, monkeypatch
             finally:
                 sys.setprofile(None)
             assert disk.is_refused == bool(refusal)
-    on_the_eventfd = {"eventfd", "eventfd_read", "close"} if ring.why_unused() is None else set()
+    on_the_eventfd = {"eventfd", "eventfd_read", "close"} if ring.IS_BUILT else set()
     assert calls
     assert {name for module, name in calls if module in ("posix", "fcntl")} <= on_the_eventfd
 
