@@ -195,6 +195,9 @@ class WriteStream:
             self._send_gathered(past_boundary)
         if self._beyond - self._first > self._held_bytes_max:
             self._send_gathered(0)
+        self._start_timer()
+
+    def _start_timer(self) -> None:
         if not self._is_timed:
             self._is_timed = True
             self._loop.call_later(HOLD_SECONDS, self._time_out)
@@ -211,10 +214,8 @@ class WriteStream:
             self._start(offset, bytes(data), writes)
 
     def _time_out(self) -> None:
-        self._is_timed = bool(self._gathered) and self._is_answer_awaited()
-        if self._is_timed:
-            self._loop.call_later(HOLD_SECONDS, self._time_out)
-        elif self._gathered:
+        self._is_timed = False
+        if self._gathered and not self._is_answer_awaited():
             self.drain()
         self._wake()
 
@@ -256,7 +257,12 @@ class WriteStream:
             self._dispatcher.spawn(self._retry_each(offset, data, writes))
         else:
             self._finish(writes, error)
-            self._pieces_waiting -= 1
+            self._end_piece()
+
+    def _end_piece(self) -> None:
+        self._pieces_waiting -= 1
+        if self._gathered:
+            self._start_timer()
 
     async def _retry_each(self, offset: int, data: memoryview, writes: list[_Write]) -> None:
         error = None
@@ -267,7 +273,7 @@ class WriteStream:
                 error = await outcome
             self._finish([write], error)
             self._wake()
-        self._pieces_waiting -= 1
+        self._end_piece()
 
     def _finish(self, writes: list[_Write], error: BaseException | None) -> None:
         for write in writes:

@@ -231,6 +231,19 @@ async def test_a_write_is_answered_only_when_all_of_its_pieces_are_done():
     await rig.end_in_success()
 
 
+async def test_part_of_a_stripe_waits_for_as_long_as_the_pieces_before_it():
+    rig = Rig(stripe_bytes=128 * K)
+    rig.declines, rig.is_gated = lambda: True, True
+    rig.ask_writes(0, 48 * K, 4)
+    await rig.settle(time_passes=True)
+    assert [call[1:] for call in rig.calls] == [(0, 48 * K), (48 * K, 80 * K)]
+    while rig.gates:
+        rig.gates.pop().set_result(None)
+    await rig.settle(time_passes=True)
+    assert [call[1:] for call in rig.calls[2:]] == [(128 * K, 64 * K)]
+    await rig.end_in_success()
+
+
 @pytest.mark.parametrize("length", [4 * K, 40 * K, 300 * K])
 @pytest.mark.parametrize("part", ["header", "payload"])
 async def test_a_stalled_follower_withholds_no_answer_and_is_not_written(length, part):
