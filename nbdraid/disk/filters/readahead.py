@@ -20,6 +20,10 @@ from nbdraid.disk.filters.streams import Streams
 
 _Fetch = asyncio.Future[Buffer]
 
+# A reader with half a window in flight hides the delay by itself, and a cache only adds a copy.
+# Its queue empties now and then, so nothing is fetched for this many reads afterwards.
+DEEP_READS = 32
+
 
 class ReadAhead(Filter):
     """A small cache of the blocks that sequential readers will want next."""
@@ -44,6 +48,9 @@ class ReadAhead(Filter):
         self._changing: dict[object, range] = {}  # the blocks of each change in flight
         self._in_flight = InFlight()
         self._caching = True
+        self._deep_bytes = window_bytes_max // 2
+        self._awaited_bytes = 0  # of readers' large reads
+        self._deep_reads_left = 0
 
     @property
     def held_bytes(self) -> int:
@@ -66,7 +73,9 @@ class ReadAhead(Filter):
 
     def submit_read(self, offset: int, parts: Sequence[memoryview], done: Done) -> None:
         length = sum(map(len, parts))
-        if (fetches := self._fetches(offset, length)) is None:
+        if 2 * length >= self._block_bytes:
+            done = self._counted(length, done)
+        if not self._blocks or (fetches := self._fetches(offset, length)) is None:
             self.inner.submit_read(offset, parts, done)
         else:
             self._fill_on_arrival(fetches, offset, parts, done)
@@ -119,6 +128,16 @@ class ReadAhead(Filter):
     def close(self) -> Awaitable[None]:
         self._stop_caching()
         return self.inner.close()
+
+    def _counted(self, length: int, done: Done) -> Done:
+        def ended(error: BaseException | None) -> None:
+            self._awaited_bytes -= length
+            done(error)
+
+        if self._awaited_bytes >= self._deep_bytes:
+            self._deep_reads_left = DEEP_READS
+        self._awaited_bytes += length
+        return ended
 
     def _span(self, start: int, end: int) -> range:
         if start >= end:
@@ -175,7 +194,9 @@ class ReadAhead(Filter):
     def _observe(self, offset: int, length: int) -> None:
         if not self._caching or not 0 <= offset < offset + length <= self.size_bytes:
             return
-        if advice := self._streams.observe(offset, length):
+        if self._deep_reads_left:
+            self._deep_reads_left -= 1
+        elif advice := self._streams.observe(offset, length):
             start, end = advice.passed
             self._drop(range(start // self._block_bytes, end // self._block_bytes))
             start, end = advice.wanted

@@ -10,6 +10,9 @@ from nbdraid.ranges import Range
 
 STREAMS_MAX = 16
 READS_TO_TRIGGER = 4  # random reads almost never line up this often
+# Once this many reads in a row have joined no stream, only some spells of reads are looked at.
+STRAYS_MAX, SPELLS_PER_LOOK = 256, 4
+SPELL_READS = STREAMS_MAX * READS_TO_TRIGGER  # enough to find them all
 _SKIP_FACTOR = 3  # RAID 6 skips two chunks at a time, and a four-way mirror three
 
 
@@ -35,8 +38,14 @@ class Streams:
         self._window_bytes_max = window_bytes_max
         self._budget_bytes = budget_bytes
         self._streams: list[_Stream] = []  # the most recently used comes first
+        self._strays = 0
+        self._is_resting = False
 
     def observe(self, offset: int, length: int) -> Advice | None:
+        strays = self._strays = self._strays + 1
+        self._is_resting = strays > STRAYS_MAX and strays // SPELL_READS % SPELLS_PER_LOOK > 0
+        if self._is_resting:
+            return None
         for stream in self._streams:
             if offset < stream.end:
                 if stream.window_bytes and offset >= stream.start - stream.window_bytes:
@@ -52,6 +61,8 @@ class Streams:
 
     def forget(self, start: int, end: int) -> None:
         """Drop the streams whose latest read lies here."""
+        if self._is_resting:
+            return
         self._streams = [each for each in self._streams if each.end <= start or each.start >= end]
 
     def _advance(self, stream: _Stream, offset: int, length: int) -> Advice | None:
@@ -64,6 +75,7 @@ class Streams:
         stream.reads += 1
         if stream.reads < READS_TO_TRIGGER:
             return None
+        self._strays = 0
         active = sum(each.reads >= READS_TO_TRIGGER for each in self._streams)
         limit_bytes = min(self._window_bytes_max, self._budget_bytes // active)
         if length > self._window_bytes_max:  # the next read could not be served from the window

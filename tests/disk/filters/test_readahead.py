@@ -1,6 +1,7 @@
 import asyncio
 import errno
 import random
+from functools import partial
 
 import pytest
 from hypothesis import given, settings
@@ -160,6 +161,30 @@ async def test_streams_that_skip_chunks_are_followed(pattern, length):
     offsets = range(0, 1 << 30, length)[:1200]
     offsets = [each for each in offsets if pattern[each // KIB64 % len(pattern)] == "D"][:300]
     assert await count_hits(ReadAhead(CountingDisk()), offsets, length) >= 0.95 * len(offsets)
+
+
+@pytest.mark.parametrize("count", [1, 8])
+async def test_streams_are_found_after_a_long_run_of_random_reads(count):
+    rng, disk = random.Random(1), ReadAhead(CountingDisk())
+    await count_hits(disk, [rng.randrange(1 << 14) * KIB64 for _ in range(1000)])
+    offsets = [(n << 27) + step * KIB64 for step in range(600 // count) for n in range(count)]
+    await count_hits(disk, offsets[:400])
+    assert await count_hits(disk, offsets[400:]) >= 0.9 * 200
+
+
+async def test_a_deep_queue_needs_no_read_ahead_until_it_ends():
+    async def read(offset):
+        done = asyncio.get_running_loop().create_future()
+        disk.submit_read(offset, [memoryview(bytearray(length))], done.set_result)
+        assert await done is None
+
+    bare, length = CountingDisk(), 1 << 20
+    bare.submit_read = partial(asyncio.get_running_loop().call_soon, bare.submit_read)
+    disk = ReadAhead(bare)
+    for batch in range(0, 64 * length, 8 * length):
+        await asyncio.gather(*map(read, range(batch, batch + 8 * length, length)))
+    assert (bare.read_count, bare.read_bytes) == (64, 64 * length)
+    assert await count_hits(disk, range(64 * length, 64 * length + 300 * KIB64, KIB64)) >= 250
 
 
 async def test_several_streams_survive_random_reads_between_them():
