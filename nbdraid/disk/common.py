@@ -17,6 +17,7 @@ NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 ALIGNMENT_BYTES = 4096  # suits direct I/O on every device
+_UNALIGNED_BYTES_MAX = 16 << 10
 
 
 def aligned_buffer(size_bytes: int) -> memoryview:
@@ -27,6 +28,13 @@ def aligned_buffer(size_bytes: int) -> memoryview:
     memory = bytearray(size_bytes + ALIGNMENT_BYTES)
     start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % ALIGNMENT_BYTES
     return memoryview(memory)[start : start + size_bytes]
+
+
+def transfer_buffer(size_bytes: int) -> memoryview:
+    """Like `aligned_buffer`, but a small one is not aligned: copying it costs less than that."""
+    if size_bytes <= _UNALIGNED_BYTES_MAX:
+        return memoryview(bytearray(size_bytes))
+    return aligned_buffer(size_bytes)
 
 
 class OutOfBoundsError(OSError):

@@ -19,6 +19,7 @@
 #include "../../parity/kernels.h"
 
 #define SPANS_MAX 512 /* in one step, which is one system call or one pass of a kernel */
+#define STARTED_BYTES_MAX (64 << 10)
 
 enum action { READ, COMPUTE, WRITE };
 enum outcome { NOT_WHOLE, DONE, STALE };
@@ -271,25 +272,31 @@ static int has_room(const struct step *step)
     return !tally || (tally->runs < tally->runs_limit && tally->pages < tally->pages_limit);
 }
 
-/* Finds, verifies or records the checksums of every read, or of every write. */
-static int apply_entries(Program *self, int action, enum entry_action what, long long origin,
-                         const char *client)
+/* Finds, verifies or records the checksums of one read or write. */
+static int apply_to_step(Program *self, const struct step *step, enum entry_action what,
+                         long long origin, const char *client)
+{
+    long long offset = origin + step->offset - step->data_offset;
+    int is_done = 1;
+
+    for (Py_ssize_t i = 0; step->entries.pages && is_done > 0 && i < step->count; i++) {
+        const struct span *span = &step->spans[i];
+        const char *data = (span->is_client ? client : self->scratch.buf) + span->at;
+
+        is_done = entries_apply(&step->entries, what, offset, (const uint8_t *)data, span->length);
+        offset += span->length;
+    }
+    return is_done;
+}
+
+static int apply_to_writes(Program *self, enum entry_action what, long long origin,
+                           const char *client)
 {
     int is_done = 1;
 
-    for (struct step *step = self->steps; is_done > 0 && step < self->steps + self->count; step++) {
-        if (step->action != action || !step->entries.pages)
-            continue;
-        long long offset = origin + step->offset - step->data_offset;
-
-        for (Py_ssize_t i = 0; is_done > 0 && i < step->count; offset += step->spans[i++].length) {
-            const struct span *span = &step->spans[i];
-            const char *data = (span->is_client ? client : self->scratch.buf) + span->at;
-
-            is_done = entries_apply(&step->entries, what, offset, (const uint8_t *)data,
-                                    span->length);
-        }
-    }
+    for (struct step *step = self->steps; is_done > 0 && step < self->steps + self->count; step++)
+        if (step->action == WRITE)
+            is_done = apply_to_step(self, step, what, origin, client);
     return is_done;
 }
 
@@ -343,7 +350,7 @@ static void note_write(const struct step *step, long long offset)
     }
 }
 
-/* Running, without the GIL. */
+/* Running. Reads, computations and writes are made without the GIL. */
 
 static double now(void)
 {
@@ -398,39 +405,78 @@ static int files_are_whole(Program *self)
     return 1;
 }
 
-/* Takes the steps from `first` to `last`. `stale` is set to the read that may be. */
-static enum outcome execute(Program *self, enum action first, enum action last, long long origin,
-                            char *client, struct step **stale)
+static void find_parts(Program *self, const struct step *step, char *client, struct iovec *parts)
+{
+    for (Py_ssize_t i = 0; i < step->count; i++) {
+        const struct span *span = &step->spans[i];
+        char *base = span->is_client ? client : self->scratch.buf;
+
+        parts[i] = (struct iovec){base + span->at, span->length};
+    }
+}
+
+static enum outcome read_step(Program *self, const struct step *step, long long origin, char *client)
+{
+    struct iovec parts[SPANS_MAX];
+
+    find_parts(self, step, client, parts);
+    if (preadv2(step->fd, parts, (int)step->count, origin + step->offset, step->flags) !=
+        step->length)
+        return NOT_WHOLE;
+    if (step->watch_fd >= 0 && /* as in write_back.py */
+        sync_file_range(step->watch_fd, step->watch_offset, 1, SYNC_FILE_RANGE_WAIT_BEFORE) < 0)
+        return STALE;
+    return DONE;
+}
+
+/* A read that misses the page cache starts the disk's. So a miss is followed by the other small
+ * reads, and a second try may find them all. */
+static void start_reads_after(Program *self, const struct step *step, long long origin, char *client)
+{
+    struct iovec parts[SPANS_MAX];
+
+    while (++step < self->steps + self->count && step->action == READ) {
+        find_parts(self, step, client, parts);
+        if (step->length <= STARTED_BYTES_MAX)
+            (void)!preadv2(step->fd, parts, (int)step->count, origin + step->offset, step->flags);
+    }
+}
+
+static void compute_and_write(Program *self, long long origin, char *client)
 {
     struct iovec parts[SPANS_MAX];
     double time = 0;
 
     for (struct step *step = self->steps; step < self->steps + self->count; step++) {
-        if (step->action < (int)first || step->action > (int)last)
+        if (step->action == READ)
             continue;
-        for (Py_ssize_t i = 0; i < step->count; i++) {
-            const struct span *span = &step->spans[i];
-            char *base = span->is_client ? client : self->scratch.buf;
-
-            parts[i] = (struct iovec){base + span->at, span->length};
-        }
+        find_parts(self, step, client, parts);
         if (step->action == COMPUTE) {
             compute(self, step, parts);
-        } else if (step->action == WRITE) {
+        } else {
             step->started = time ? time : now();
             step->error = write_all(step->fd, parts, step->count, origin + step->offset);
             step->ended = time = now();
-        } else if (preadv2(step->fd, parts, (int)step->count, origin + step->offset, step->flags) !=
-                   step->length) {
-            return NOT_WHOLE;
-        } else if (step->watch_fd >= 0 && /* as in write_back.py */
-                   sync_file_range(step->watch_fd, step->watch_offset, 1,
-                                   SYNC_FILE_RANGE_WAIT_BEFORE) < 0) {
-            *stale = step;
-            return STALE;
         }
     }
-    return DONE;
+}
+
+/* With the GIL. Each read is verified at once, while the processor's cache still holds it.
+ * `last` is set to the last read that was made. An error leaves an exception set. */
+static enum outcome read_all(Program *self, long long origin, char *client, struct step **last)
+{
+    enum outcome outcome = DONE;
+
+    for (struct step *step = self->steps;
+         outcome == DONE && step < self->steps + self->count && step->action == READ; step++) {
+        Py_BEGIN_ALLOW_THREADS
+        if ((outcome = read_step(self, *last = step, origin, client)) == NOT_WHOLE)
+            start_reads_after(self, step, origin, client);
+        Py_END_ALLOW_THREADS
+        if (outcome == DONE && apply_to_step(self, step, ENTRIES_VERIFY, origin, client) <= 0)
+            outcome = NOT_WHOLE;
+    }
+    return outcome;
 }
 
 static PyObject *errors_and_stalls(Program *self)
@@ -463,28 +509,21 @@ static PyObject *run_with(Program *self, long long origin, const Py_buffer *clie
         if (self->steps[i].action != COMPUTE)
             ready = has_room(&self->steps[i]) ? is_reserved(self, &self->steps[i], origin) : 0;
     if (ready > 0)
-        ready = apply_entries(self, WRITE, ENTRIES_FIND, origin, client->buf);
+        ready = apply_to_writes(self, ENTRIES_FIND, origin, client->buf);
     if (ready > 0 && self->is_running)
         ready = refuse("the program is running on another thread");
     if (ready <= 0)
         return ready ? NULL : Py_NewRef(Py_None);
     self->is_running = 1;
-    Py_BEGIN_ALLOW_THREADS
-    outcome = files_are_whole(self) ? execute(self, READ, READ, origin, client->buf, &stale)
-                                    : NOT_WHOLE;
-    Py_END_ALLOW_THREADS
-    if (outcome == DONE)
-        ready = apply_entries(self, READ, ENTRIES_VERIFY, origin, client->buf);
-    if (ready <= 0)
-        outcome = NOT_WHOLE;
+    outcome = files_are_whole(self) ? read_all(self, origin, client->buf, &stale) : NOT_WHOLE;
     if (outcome == DONE) {
         Py_BEGIN_ALLOW_THREADS
-        execute(self, COMPUTE, WRITE, origin, client->buf, &stale);
+        compute_and_write(self, origin, client->buf);
         Py_END_ALLOW_THREADS
-        ready = apply_entries(self, WRITE, ENTRIES_RECORD, origin, client->buf);
+        apply_to_writes(self, ENTRIES_RECORD, origin, client->buf);
     }
     self->is_running = 0;
-    if (ready < 0)
+    if (PyErr_Occurred())
         return NULL;
     if (outcome == NOT_WHOLE)
         return Py_NewRef(Py_False);

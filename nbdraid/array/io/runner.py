@@ -14,13 +14,13 @@ from nbdraid.array.io.engine import Engine
 from nbdraid.array.io.run import InlineRun, Run, Surroundings
 from nbdraid.array.io.shape_cache import ShapeCache
 from nbdraid.array.io.shapes import Shape
-from nbdraid.array.state.jobs import NO_CELLS, NO_DATA, stripes_of
+from nbdraid.array.state.jobs import NO_CELLS, NO_DATA
 from nbdraid.array.state.locks import StripeLock
 from nbdraid.array.state.member import Member
 from nbdraid.array.state.transitions import State
 from nbdraid.array.state.write_hooks import Change
 from nbdraid.disk.base import Buffer, Done
-from nbdraid.disk.common import aligned_buffer
+from nbdraid.disk.common import transfer_buffer
 from nbdraid.errors import DefectError
 from nbdraid.layout import Layout, Reshaping
 from nbdraid.ondisk.checksums import BLOCK_BYTES
@@ -30,6 +30,8 @@ COMPILED_FROM_RUN = 8  # compiling costs about as much as these runs would have 
 REBUILD_BYTES = 512 << 10  # of each member, at a time
 RUN_BYTES_MAX = 4 << 20  # the executor takes a larger request in batches, which bounds its memory
 LOG_OVERHEAD_BYTES = 512  # for a write's entries in the journal
+# Direct and remote members decline every try. After this many in a row, one in so many is made.
+DECLINES_MAX = 64
 
 ReadDone = Callable[[Buffer | BaseException], None]
 
@@ -47,6 +49,8 @@ class Runner:
         )
         self._failures: list[tuple[Member, int, OSError]] = []  # of the C runner's last run
         self._tasks: set[asyncio.Task[Any]] = set()  # the loop's own references are weak
+        self._read_declines = self._write_declines = 0  # in a row
+        self._has_missed = False  # the last compiled run may have started reads from a disk
         self._forget()
         engine.table.refreshed.append(self._forget)
 
@@ -64,6 +68,9 @@ class Runner:
 
     def try_read(self, offset: int, into: memoryview) -> bool:
         self._engine.requests += 1
+        if (declines := self._read_declines) >= DECLINES_MAX and declines % DECLINES_MAX:
+            self._read_declines += 1
+            return False
         length, stripe_bytes = len(into), self._stripe_bytes
         if offset < 0 or offset + length > self._size_bytes:
             return False
@@ -80,8 +87,12 @@ class Runner:
             placement, base = self._locate(stripe)
             member, cell = self._cells.get((placement, unit)) or self._find_cell(placement, unit)
             if member is not None:
-                return member.try_read(cell + base + row, [into])
-        return self._try(offset, into, False)
+                is_read = member.try_read(cell + base + row, [into])
+                self._read_declines = 0 if is_read else declines + 1
+                return is_read
+        is_read = self._try(offset, into, False)
+        self._read_declines = 0 if is_read else declines + 1
+        return is_read
 
     def _try_read_blocks(self, offset: int, into: memoryview) -> bool:
         """Only whole blocks can be verified."""
@@ -93,15 +104,22 @@ class Runner:
 
     def try_write(self, offset: int, data: memoryview) -> bool:
         self._engine.requests += 1
+        if (declines := self._write_declines) >= DECLINES_MAX and declines % DECLINES_MAX:
+            self._write_declines += 1
+            return False
         stripe_bytes, beyond = self._stripe_bytes, offset + len(data)
         start, end = offset // stripe_bytes, (beyond - 1) // stripe_bytes + 1
-        return (
+        if not (
             0 <= offset < beyond <= self._size_bytes
             and self._hooks.permits_inline(start, end)
             and self._is_writable(start, end)
             and (not self._locks.holds or self._locks.is_free(start, end, exclusive=True))
-            and self._try(offset, data, True)
-        )
+        ):
+            return False
+        self._has_missed = False
+        is_written = self._try(offset, data, True)
+        self._write_declines = 0 if is_written or self._has_missed else declines + 1
+        return is_written
 
     def try_rebuild(self, start: int, end: int, slots: frozenset[int]) -> int:
         """Fill these slots' cells in stripes that the caller has locked. Returns how far it got."""
@@ -154,6 +172,7 @@ class Runner:
             if self._failures:
                 self._report_failures(around, shape, origin, data)
             if outcome is not None:
+                self._has_missed = not outcome
                 return outcome
         errors: list[Exception | None] = []
         InlineRun(around, [(shape, origin, shape.bind(data))], errors.append).start()
@@ -183,7 +202,8 @@ class Runner:
         if length > RUN_BYTES_MAX or not 0 <= offset < offset + length <= self._size_bytes:
             return self._hand_over(self._engine.read(offset, length), done)
         self._engine.requests += 1
-        lock = self._locks.hold(*stripes_of(self._table.layout, offset, length), exclusive=False)
+        size = self._stripe_bytes
+        lock = StripeLock(self._locks, offset // size, (offset + length - 1) // size + 1, False)
         return lock.acquire(partial(self._read_locked, lock, self._layout, offset, length, done))
 
     def _read_locked(
@@ -192,7 +212,7 @@ class Runner:
         if layout is not self._layout:
             lock.release()
             return self._hand_over(self._engine.read(offset, length), done)
-        into = aligned_buffer(length)
+        into = transfer_buffer(length)
 
         def ended(error: Exception | None) -> None:
             lock.release()
@@ -201,6 +221,13 @@ class Runner:
             else:  # a member that was given up on may still fill `into`, so it is dropped
                 self._hand_over(self._engine.read(offset, length), done)
 
+        unit, row = divmod(at := offset % self._stripe_bytes, self._unit_bytes)
+        is_one_cell = row + length <= self._unit_bytes and at + length <= self._stripe_bytes
+        if is_one_cell and not self._table.is_mirrored:  # as in `try_read`
+            placement, base = self._locate(lock.start)
+            member, cell = self._cells.get((placement, unit)) or self._find_cell(placement, unit)
+            if member is not None:
+                return member.submit_read(cell + base + row, [into], length, ended)
         return self._start(offset, into, False, ended)
 
     def submit_write(self, offset: int, data: Buffer, done: Done) -> None:
@@ -208,8 +235,37 @@ class Runner:
         if len(data) > RUN_BYTES_MAX or not 0 <= offset < offset + len(data) <= self._size_bytes:
             return self._hand_over(self._engine.write(offset, data), done)
         self._engine.requests += 1
-        lock = self._locks.hold(*stripes_of(self._table.layout, offset, len(data)), exclusive=True)
-        return lock.acquire(partial(self._write_locked, lock, self._layout, offset, data, done))
+        size = self._stripe_bytes
+        lock = StripeLock(self._locks, offset // size, (offset + len(data) - 1) // size + 1, True)
+        request = lock, self._layout, offset, data, done
+        if not self._has_missed:
+            return lock.acquire(partial(self._write_locked, *request))
+        self._has_missed = False
+
+        def locked() -> None:
+            asyncio.get_running_loop().call_soon(self._try_write_again, *request)
+
+        return lock.acquire(locked)
+
+    def _try_write_again(
+        self, lock: StripeLock, layout: Layout, offset: int, data: Buffer, done: Done
+    ) -> None:
+        """A quick disk has filled the page cache by the next turn, which spares the threads."""
+        outcome = None
+        try:
+            is_over = (
+                layout is self._layout
+                and self._hooks.permits_inline(lock.start, lock.end)
+                and self._is_writable(lock.start, lock.end)
+                and self._try(offset, memoryview(data), True)
+            )
+        except Exception as error:
+            is_over, outcome = True, error
+        self._has_missed = False
+        if not is_over:
+            return self._write_locked(lock, layout, offset, data, done)
+        lock.release()
+        return done(outcome)
 
     def _write_locked(
         self, lock: StripeLock, layout: Layout, offset: int, data: Buffer, done: Done

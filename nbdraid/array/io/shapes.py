@@ -15,7 +15,7 @@ from nbdraid.array.io.programs import Compiled, Extent, Transfer, compile_shape
 from nbdraid.array.io.routes import Route
 from nbdraid.array.state.jobs import NO_DATA, Job
 from nbdraid.array.state.member_table import MemberTable
-from nbdraid.disk.common import aligned_buffer
+from nbdraid.disk.common import transfer_buffer
 from nbdraid.plan import Compute
 
 _ALIGNMENT_BYTES = 64
@@ -46,7 +46,7 @@ class Shape:
         """Registers for a run that waits, and so needs scratch memory of its own."""
         registers = self.bind(data)
         if self.scratch:
-            memory = aligned_buffer(self.scratch[-1][1].stop)
+            memory = transfer_buffer(self.scratch[-1][1].stop)
             for register, part in self.scratch:
                 registers[register] = memory[part]
         return registers

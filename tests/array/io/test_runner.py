@@ -104,6 +104,38 @@ async def test_a_rebuild_goes_inline_after_one_step(on_files, geometry, can_allo
     assert await stored(rig) == before
 
 
+async def missed_write(rig):
+    """Start a write whose first try does not get its old data. Returns a future of its outcome."""
+    ended = asyncio.get_running_loop().create_future()
+    await rig.write(0, 512)
+    data = rig.model[:512] = random.Random(2).randbytes(512)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(programs.Compiled, "run", lambda *arguments: False)
+        assert not rig.array.try_write(0, memoryview(data))
+    rig.array.submit_write(0, data, ended.set_result)
+    return ended
+
+
+async def test_a_write_that_missed_the_cache_is_tried_again_inline(on_files, monkeypatch):
+    rig = await on_files()
+    monkeypatch.delattr(runner, "Run")
+    ended = await missed_write(rig)
+    assert not rig.array.try_read(0, memoryview(bytearray(512))), "a read overtook it"
+    assert await ended is None
+    monkeypatch.undo()
+    await rig.array.members.fail(0)
+    assert bytes(await rig.array.read(0, len(rig.model))) == rig.model
+
+
+@pytest.mark.parametrize("slot", range(4))
+async def test_a_member_may_fail_before_that_second_try(on_files, slot):
+    rig = await on_files()
+    ended = await missed_write(rig)
+    rig.table.slots[slot].fail("it broke")
+    assert await ended is None and rig.table.is_on_record
+    assert bytes(await rig.array.read(0, len(rig.model))) == rig.model
+
+
 async def test_its_writes_are_counted_and_flushed(on_files):
     rig = await on_files()
     await rig.array.flush()
