@@ -77,6 +77,7 @@ class Layout:
 
     def locate(self, stripe: int) -> tuple[int, int]:
         """Return the index of the stripe's placement, and its base from a member's data start."""
-        zone = self.zones[bisect_right(self._zone_starts, stripe) - 1]
+        zones = self.zones
+        zone = zones[0] if len(zones) == 1 else zones[bisect_right(self._zone_starts, stripe) - 1]
         cycle, turn = divmod(stripe - zone.first_stripe, zone.period)
         return zone.first_placement + turn, cycle * zone.advance_bytes

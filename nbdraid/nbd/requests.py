@@ -33,6 +33,7 @@ _FLAGS_ALLOWED = {
     wire.WRITE_ZEROES: wire.FUA | wire.NO_HOLE | wire.FAST_ZERO,
     wire.BLOCK_STATUS: wire.FUA | wire.REQ_ONE,
 }
+_EXTENDED = Style.EXTENDED  # Python 3.11 is slow to look up an enum's members
 CHANGES = frozenset({wire.WRITE, wire.WRITE_ZEROES, wire.TRIM})
 
 
@@ -42,7 +43,7 @@ def parse_request(buffer: Buffer, start: int, end: int, style: Style) -> Request
     Raises ProtocolError on a bad magic number or an oversized payload, judged from the header
     alone so that a peer cannot make us buffer without limit.
     """
-    extended = style is Style.EXTENDED
+    extended = style is _EXTENDED
     layout = wire.EXTENDED_REQUEST if extended else wire.REQUEST
     if end - start < layout.size:
         return None
@@ -56,7 +57,8 @@ def parse_request(buffer: Buffer, start: int, end: int, style: Style) -> Request
         raise ProtocolError(
             f"a request carries {length:,} bytes; the limit is {wire.PAYLOAD_BYTES_MAX:,}"
         )
-    return Request(flags, command, cookie, offset, length, layout.size, payload_bytes)
+    fields = flags, command, cookie, offset, length, layout.size, payload_bytes
+    return tuple.__new__(Request, fields)  # Request() would cost a call
 
 
 def parse_adjacent_write(write: Request, header: Buffer, export_bytes: int) -> Request | None:

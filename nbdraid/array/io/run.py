@@ -38,6 +38,10 @@ class Surroundings(NamedTuple):
     on_failed_write: Callable[[Change, OSError], object]
 
 
+def _parts(registers: list[memoryview], first: int, more: tuple[int, ...]) -> list[memoryview]:
+    return [registers[index] for index in (first, *more)]
+
+
 def _reported(defect: Exception) -> DefectError:
     log.error("internal error in a request", exc_info=defect)
     return DefectError(defect)
@@ -83,18 +87,23 @@ class Run:
             for member, offset, length, register, more in shape.reads:
                 if self._error is not None:
                     return
-                parts = [registers[register], *[registers[index] for index in more]]
+                parts = _parts(registers, register, more) if more else [registers[register]]
                 self._read(member, origin + offset, parts, length, finished)
                 self._pending += 1
 
     def _compute(self) -> None:
-        is_write = any(shape.writes for shape, _, _ in self._bound)
-        self._stage(Run._combine, Run._commit if is_write else Run._end)
-
-    def _combine(self) -> None:
-        for shape, _, registers in self._bound:
-            for target, sources, coefficients in shape.computes:
-                combine(registers[target], [registers[source] for source in sources], coefficients)
+        is_write = False
+        try:
+            for shape, _, registers in self._bound:
+                is_write |= bool(shape.writes)
+                for target, sources, coefficients in shape.computes:
+                    combine(registers[target], [registers[each] for each in sources], coefficients)
+        except Exception as defect:
+            self._error = _reported(defect)
+        if is_write and self._error is None:
+            self._commit()
+        else:
+            self._end()
 
     def _commit(self) -> None:
         if not self._around.table.is_on_record:  # so the shapes may be out of date
@@ -108,7 +117,7 @@ class Run:
         changes = []
         for shape, origin, registers in self._bound:
             for member, offset, length, register, more in shape.writes:
-                parts = [registers[index] for index in (register, *more)]
+                parts = _parts(registers, register, more)
                 changes.append(Change(member, origin + offset - member.data_offset, length, parts))
         self._around.hooks.submit_log(changes, self._logged)
         self._pending += 1
@@ -123,7 +132,7 @@ class Run:
     def _submit_writes(self) -> None:
         for shape, origin, registers in self._bound:
             for member, offset, length, register, more in shape.writes:
-                parts = [registers[register], *[registers[index] for index in more]]
+                parts = _parts(registers, register, more) if more else [registers[register]]
                 written = partial(self._written, member, origin + offset, parts)
                 self._write(member, origin + offset, parts, length, written)
                 self._pending += 1

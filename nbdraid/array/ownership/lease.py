@@ -45,7 +45,10 @@ class Lease:
     @property
     def is_running(self) -> bool:
         """Whether time alone keeps rivals out."""
-        return not self.has_ended() and (self.expires_at is None or now() < self.expires_at)
+        if self.expires_at is None or now() < self.expires_at:
+            return not self.ended_because
+        self.has_ended()  # so that a lapse is noticed
+        return False
 
     def allow_dormancy(self, sent_at: float) -> None:
         """Like `extend`, for heartbeats of which some may have found no room."""

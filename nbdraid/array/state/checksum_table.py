@@ -90,14 +90,18 @@ class ChecksumTable:
 
     def try_verify(self, offset: int, parts: Sequence[Buffer]) -> bool:
         """Whether these are whole blocks that match their cached entries."""
+        if len(parts) == 1:
+            return checksum.verify(self.pages, self.dirty, self.block_bytes, offset, parts[0])
         return self._apply(checksum.verify, offset, parts)
 
     def try_record(self, offset: int, parts: Sequence[Buffer]) -> bool:
+        if len(parts) == 1:
+            return checksum.record(self.pages, self.dirty, self.block_bytes, offset, parts[0])
         return self._apply(checksum.record, offset, parts)
 
     def _apply(self, apply: checksum.Apply, offset: int, parts: Sequence[Buffer]) -> bool:
         pages, dirty, block_bytes = self.pages, self.dirty, self.block_bytes
-        if len(parts) > 1 and any(len(part) % block_bytes for part in parts):
+        if any(len(part) % block_bytes for part in parts):
             parts = [b"".join(parts)]
         for part in parts:
             if not apply(pages, dirty, block_bytes, offset, part):

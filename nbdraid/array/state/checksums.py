@@ -64,18 +64,24 @@ class Checksums:
     def verifying(self, offset: int, parts: Sequence[Buffer], finished: Finished) -> Finished:
         """The callback for a read of whole blocks that is about to be made."""
 
-        async def verify() -> OSError | None:
-            return _UNVERIFIED if await self._suspect(offset, b"".join(parts)) else None
-
         def on_read(error: OSError | None) -> None:
-            if error is not None or self.try_verify(offset, parts):
+            if error is not None or self.table.try_verify(offset, parts):
                 finished(error)
             else:
-                self._spawn(verify()).add_done_callback(lambda task: finished(task.result()))
+                self._verify_slowly(offset, parts, finished)
 
         if not self.table.is_building:
             self.table.prefetch(offset)
         return on_read
+
+    def _verify_slowly(self, offset: int, parts: Sequence[Buffer], finished: Finished) -> None:
+        async def verify() -> OSError | None:
+            return _UNVERIFIED if await self._suspect(offset, b"".join(parts)) else None
+
+        if self.table.is_unbuilt(offset, sum(map(len, parts))):
+            finished(None)
+        else:
+            self._spawn(verify()).add_done_callback(lambda task: finished(task.result()))
 
     def recording(self, offset: int, parts: Sequence[Buffer], finished: Finished) -> Finished:
         """The callback for a write of whole blocks that is about to be made."""

@@ -100,7 +100,7 @@ class IoQueue:
         if self._refusal is not None:
             return finished(OSError(*self._refusal.args))
         operation = _Operation(self, doing, length, start, finished)
-        if doing in _URGENT or (not self._waiting and self._has_room()):
+        if (not self._waiting and self._has_room()) or doing in _URGENT:
             return self._start(operation)
         return self._waiting.append(operation)
 
@@ -134,8 +134,8 @@ class IoQueue:
         del running[operation]
         self._running_bytes -= operation.cost_bytes
         seconds = None if operation.started_at is None else time.monotonic() - operation.started_at
-        if operation.doing is not Doing.FLUSH:
-            self._adjust_window(operation.cost_bytes, seconds or 0.0)
+        if self._waiting or operation.cost_bytes > PIECE_BYTES_MIN or (seconds or 0) > SLOW_SECONDS:
+            self._adjust_window(operation, seconds or 0.0)
         if self._is_held_back:
             self._review_oldest()
         try:
@@ -184,8 +184,11 @@ class IoQueue:
         ticks_max = FLUSH_TICKS_MAX if oldest.doing is Doing.FLUSH else OVERTAKING_TICKS
         return ended.tick - oldest.tick <= ticks_max
 
-    def _adjust_window(self, cost_bytes: int, seconds: float) -> None:
+    def _adjust_window(self, ended: _Operation, seconds: float) -> None:
+        cost_bytes = ended.cost_bytes
+        if ended.doing is Doing.FLUSH:
+            return
         if seconds > SLOW_SECONDS:
             self.window_bytes = max(self.window_bytes - cost_bytes, WINDOW_BYTES_MIN)
-        elif seconds < QUICK_SECONDS and (self._waiting or cost_bytes > PIECE_BYTES_MIN):
+        elif seconds < QUICK_SECONDS:
             self.window_bytes = min(self.window_bytes + cost_bytes, WINDOW_BYTES_MAX)

@@ -49,6 +49,7 @@ INLINE_WRITE_BYTES_MAX = 256 << 10  # larger writes gain from running on all mem
 TRIAL_BYTES = 1 << 20  # at the start of a disk, where metadata leaves a stretch of zeroes
 SILENT = "it did not answer within the member timeout"
 _PART_OF_A_BLOCK = OSError(errno.EAGAIN, "checksums need whole blocks")
+_READ, _WRITE = Doing.READ, Doing.WRITE  # Python 3.11 is slow to look up an enum's members
 
 
 def _log_entries(ranges: RangeSet) -> int:
@@ -323,7 +324,7 @@ class Member:
             finished = self.checksums.verifying(at - self.data_offset, parts, finished)
         self.reads += 1
         self.read_bytes += length
-        return self._transfer(Doing.READ, self.disk.submit_read, at, parts, length, finished)
+        return self._transfer(_READ, self.disk.submit_read, at, parts, length, finished)
 
     def submit_write(
         self, at: int, parts: Sequence[Buffer], length: int, finished: Finished
@@ -334,7 +335,7 @@ class Member:
         self.written_bytes += length
         if self.checksums:
             finished = self.checksums.recording(at - self.data_offset, parts, finished)
-        return self._transfer(Doing.WRITE, self.disk.submit_write, at, parts, length, finished)
+        return self._transfer(_WRITE, self.disk.submit_write, at, parts, length, finished)
 
     # For the executor and the rest. Offsets count from the data start, unless they say otherwise.
 
@@ -410,9 +411,9 @@ class Member:
         )
 
     def try_reserve(self, offset: int, length: int) -> bool:
-        if self.checksums and not self.checksums.is_ready(offset, length):
+        if not self.disk.try_reserve(self.data_offset + offset, length):
             return False
-        return self.disk.try_reserve(self.data_offset + offset, length)
+        return self.checksums is None or self.checksums.is_ready(offset, length)
 
     def write_now(self, offset: int, parts: Sequence[Buffer]) -> OSError | None:
         self.writes += 1
@@ -552,10 +553,11 @@ class Member:
             self.wait_seconds += seconds
             if timing := self.timings.get(doing):
                 timing.add(seconds)
-        if doing is Doing.READ or doing is Doing.WRITE:
-            self.latency_seconds += ((seconds or 0) - self.latency_seconds) / 8
-            self.typical_seconds += ((seconds or 0) - self.typical_seconds) / 32
-            self.unflushed |= doing is Doing.WRITE
+        if doing is _READ or doing is _WRITE:
+            seconds = seconds or 0.0
+            self.latency_seconds += (seconds - self.latency_seconds) / 8
+            self.typical_seconds += (seconds - self.typical_seconds) / 32
+            self.unflushed |= doing is _WRITE
         if error is None:
             return None
         if isinstance(error, asyncio.CancelledError):

@@ -44,6 +44,11 @@ class Throttle(Filter):
     def try_reserve(self, offset: int, length: int) -> bool:
         return False  # `write_now` would go uncounted
 
+    def submit_read(self, offset: int, parts: Sequence[memoryview], done: Done) -> None:
+        if self._loss:
+            return done(self._refusal())
+        return self.inner.submit_read(offset, parts, done)
+
     def submit_write(self, offset: int, parts: Sequence[Buffer], done: Done) -> None:
         if self._loss:
             return done(self._refusal())
@@ -101,4 +106,6 @@ class Throttle(Filter):
         self._backlog.note_write(offset, length)
         if is_guess:  # so the next flush says nothing of the disk's speed
             self._backlog.note_zeroing(offset, length)
+        if self._backlog.has_room():
+            return done(None)
         return self._backlog.when_room(partial(done, None))

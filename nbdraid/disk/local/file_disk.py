@@ -163,7 +163,7 @@ class FileDisk(Disk):
         elif length <= INLINE_BYTES_MAX and self.try_read_parts(offset, parts):
             done(None)
         else:
-            self._workers.submit(self.medium.read_into, offset, tuple(parts), then=done).cancel()
+            self._workers.call(done, self.medium.read_into, offset, tuple(parts))
 
     def submit_write(self, offset: int, parts: Sequence[Buffer], done: Done) -> None:
         if refusal := self.refusal(offset, length := sum(map(len, parts)), change=True):

@@ -35,6 +35,7 @@ from nbdraid.nbd.wire import Error, ProtocolError, Session
 log = logging.getLogger(__name__)
 
 _ERRNOS: dict[int, int] = {error: getattr(errno, error.name) for error in Error}
+_SHUTTING_DOWN = int(Error.ESHUTDOWN)
 _DISCONNECT_SECONDS = 1.0  # for the server to close after DISC, when nothing depends on it
 _PATIENCE_MILLISECONDS = 2**31 - 1  # the longest TCP_USER_TIMEOUT: 24 days
 _IDLE_CHECK_SECONDS = 5.0
@@ -245,7 +246,7 @@ class Client(asyncio.BufferedProtocol):
     def _complete(self, cookie: int, exchange: Exchange) -> None:
         self._changes -= exchange.command in CHANGES
         error = None
-        if exchange.error == Error.ESHUTDOWN:
+        if exchange.error == _SHUTTING_DOWN:
             self._over_because = self._over_because or "the server is shutting down"
             error = self._gone()
         elif exchange.error:

@@ -83,6 +83,8 @@ class Account:
 
     def charge(self, size_bytes: int) -> None:
         self.held_bytes += size_bytes
+        if self.held_bytes <= self._limits.reserved_bytes_per_connection and not self.shared_bytes:
+            return
         shared_bytes = max(0, self._beyond_own_bytes())
         self._budget.shared_bytes += shared_bytes - self.shared_bytes
         self.shared_bytes = shared_bytes

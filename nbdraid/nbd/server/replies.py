@@ -13,6 +13,7 @@ from nbdraid.nbd.requests import Request
 from nbdraid.nbd.wire import Error, ServerSession, Style
 
 _EXTENT, _EXTENDED_EXTENT = Struct(">II"), Struct(">QQ")
+_SIMPLE, _EXTENDED = Style.SIMPLE, Style.EXTENDED  # Python 3.11 is slow to look these up
 EXTENTS_MAX = 4096  # the client asks again for the rest
 STATUS_BYTES_MAX = EXTENTS_MAX * _EXTENDED_EXTENT.size
 
@@ -36,7 +37,7 @@ def error_for(request: Request, exception: BaseException) -> Error:
 
 
 def _last_chunk(request: Request, style: Style, kind: int, length: int) -> bytes:
-    if style is Style.EXTENDED:
+    if style is _EXTENDED:
         return wire.EXTENDED_REPLY.pack(
             wire.EXTENDED_REPLY_MAGIC, wire.DONE, kind, request.cookie, request.offset, length
         )
@@ -47,7 +48,7 @@ def _last_chunk(request: Request, style: Style, kind: int, length: int) -> bytes
 
 def success(request: Request, style: Style) -> bytes:
     """A reply with no payload."""
-    if style is Style.EXTENDED or (style is Style.STRUCTURED and request.command == wire.READ):
+    if style is _EXTENDED or (request.command == wire.READ and style is not _SIMPLE):
         return _last_chunk(request, style, wire.CHUNK_NONE, 0)
     return wire.SIMPLE_REPLY.pack(wire.SIMPLE_REPLY_MAGIC, 0, request.cookie)
 
@@ -62,7 +63,7 @@ def failure(request: Request, style: Style, error: Error, message: str = "") -> 
 
 def read_header(request: Request, style: Style) -> bytes:
     """What precedes the data of a read that is not empty."""
-    if style is Style.SIMPLE:
+    if style is _SIMPLE:
         return wire.SIMPLE_REPLY.pack(wire.SIMPLE_REPLY_MAGIC, 0, request.cookie)
     offset = wire.U64.pack(request.offset)
     return _last_chunk(request, style, wire.CHUNK_DATA, len(offset) + request.length) + offset
