@@ -515,7 +515,10 @@ static PyObject *run_with(Program *self, long long origin, const Py_buffer *clie
     if (ready <= 0)
         return ready ? NULL : Py_NewRef(Py_None);
     self->is_running = 1;
-    outcome = files_are_whole(self) ? read_all(self, origin, client->buf, &stale) : NOT_WHOLE;
+    Py_BEGIN_ALLOW_THREADS
+    ready = files_are_whole(self);
+    Py_END_ALLOW_THREADS
+    outcome = ready ? read_all(self, origin, client->buf, &stale) : NOT_WHOLE;
     if (outcome == DONE) {
         Py_BEGIN_ALLOW_THREADS
         compute_and_write(self, origin, client->buf);

@@ -14,6 +14,7 @@ from contextlib import suppress
 from functools import cache
 
 from nbdraid.disk.local.access import Access
+from nbdraid.disk.local.workers import notify
 from nbdraid.errors import OperatorError
 
 try:
@@ -127,14 +128,17 @@ class Ring:
         with suppress(BlockingIOError):
             os.eventfd_read(self._event_fd)  # first, so that a later completion signals anew
         while completion := self._uring.reap():
-            token, result = completion
-            self._room += 1
-            if isinstance(token, Access):
-                self._on_result(token, result)
-            elif self.image_bytes is not None and result >= self.image_bytes:
-                self._ready += token
-            else:
-                for access in token:
-                    self._on_result(access, 0)
+            notify(self._complete, completion)  # those that are left would not signal again
         if (self._ready or self._unmeasured) and self._submission is None:
             self._submission = self._loop.call_soon(self._submit)
+
+    def _complete(self, completion: tuple[Access | list[Access], int]) -> None:
+        token, result = completion
+        self._room += 1
+        if isinstance(token, Access):
+            self._on_result(token, result)
+        elif self.image_bytes is not None and result >= self.image_bytes:
+            self._ready += token
+        else:
+            for access in token:
+                self._on_result(access, 0)

@@ -5,6 +5,7 @@ import errno
 import os
 import random
 import sys
+import time
 from contextlib import asynccontextmanager, suppress
 from itertools import pairwise
 from pathlib import Path
@@ -13,6 +14,7 @@ import pytest
 
 from nbdraid.disk.common import aligned_buffer
 from nbdraid.disk.local import linux, ring
+from nbdraid.disk.local.access import Access
 from nbdraid.disk.local.cache_mode import CacheMode
 from nbdraid.disk.local.file import DiskBusyError, create_image, open_file
 from nbdraid.errors import OperatorError
@@ -119,6 +121,24 @@ async def test_the_back_end_that_was_asked_for_does_the_work(sick_disk, backend,
         assert await disk.read(299 * 512, 512) == bytes([299 % 256]) * 512
         assert (count_urings() > urings) == (backend == "io_uring")
     assert len(calls) == (301 if backend == "no compiler" else 0)
+
+
+async def test_a_defect_in_one_completion_costs_no_other(image, backend):
+    def on_result(access, result):
+        results.append(result)
+        raise RuntimeError("a defect")
+
+    results, reported, loop = [], [], asyncio.get_running_loop()
+    loop.set_exception_handler(lambda _, context: reported.append(context))
+    with image.open("rb") as file:
+        own = ring.Ring(file.fileno(), 512, None, on_result, uses_threads=backend != "io_uring")
+        for at in range(0, 8 * 512, 512):
+            own.start(Access(at, 512, (bytearray(512),), None, False))
+        await asyncio.sleep(0)
+        time.sleep(0.1)  # so that all have ended before the first is reaped
+        await until(lambda: len(results) == 8)
+        own.close()
+    assert results == [512] * 8 and len(reported) == 8
 
 
 async def test_no_thread_outlives_its_disk(image, backend):
