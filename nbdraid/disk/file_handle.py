@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from nbdraid.disk.backlog import Backlog
+from nbdraid.disk.granules import Groups
 
-GRANULE_SHIFT = 16  # space is reserved 64 KiB at a time
 # The page cache sizes a folio by the write that fills it, and on ext4 each later write to it costs
 # in proportion: 4 KiB random writes are a fifth slower in folios of 256 KiB.
 FOLIO_BYTES = 64 << 10
@@ -29,7 +29,7 @@ class FileHandle(NamedTuple):
     read_flags: int
     read_guards: tuple[Guard, ...]
     write_guards: tuple[Guard, ...]
-    reserved: set[int] | None  # None: there is nothing to reserve
+    reserved: Groups | None  # None: there is nothing to reserve
     note_stall: Callable[[float, float, int], None]  # given a write's start, end and length
     # Given a write's error, offset and data. It tries another way, or raises in Disk's terms.
     recover_write: Callable[[OSError, int, Sequence[memoryview]], None]

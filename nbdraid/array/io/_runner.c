@@ -24,6 +24,8 @@
 enum action { READ, COMPUTE, WRITE };
 enum outcome { NOT_WHOLE, DONE, STALE };
 
+#define GROUP_GRANULES 64 /* as in granules.py */
+
 /* As in backlog.py. */
 #define DIRTY_PAGE_SHIFT 12
 #define EXTENT_PAGES 64
@@ -148,8 +150,8 @@ static int parse_step(Program *self, struct step *step, PyObject *item)
         (step->outputs < 1 || step->outputs > 2 || step->outputs > step->count ||
          coefficients != step->outputs * (step->count - step->outputs)))
         return refuse("each of one or two outputs needs a coefficient for each source");
-    if (step->reserved != Py_None && !PySet_Check(step->reserved))
-        return refuse("reserved granules must be a set or None");
+    if (step->reserved != Py_None && !PyDict_Check(step->reserved))
+        return refuse("reserved granules must be a dict or None");
     step->checks_size = step->action == WRITE;
     for (struct step *earlier = self->steps; earlier < step; earlier++) {
         if (earlier->action == WRITE && earlier->fd == step->fd)
@@ -245,6 +247,16 @@ static int guards_hold(Program *self)
     return holds;
 }
 
+/* A dict's number for this key, or 0. An error leaves an exception set. */
+static uint64_t bits_at(PyObject *dict, long long index)
+{
+    PyObject *key = PyLong_FromLongLong(index);
+    PyObject *bits = key ? PyDict_GetItemWithError(dict, key) : NULL;
+
+    Py_XDECREF(key);
+    return bits ? PyLong_AsUnsignedLongLongMask(bits) : 0;
+}
+
 static int is_reserved(Program *self, const struct step *step, long long origin)
 {
     long long start;
@@ -256,13 +268,9 @@ static int is_reserved(Program *self, const struct step *step, long long origin)
     if (step->action != WRITE || step->reserved == Py_None)
         return 1;
     long long last = (start + step->length - 1) >> self->granule_shift;
-    for (long long at = start >> self->granule_shift; found > 0 && at <= last; at++) {
-        PyObject *granule = PyLong_FromLongLong(at);
-
-        found = granule ? PySet_Contains(step->reserved, granule) : -1;
-        Py_XDECREF(granule);
-    }
-    return found;
+    for (long long at = start >> self->granule_shift; found && at <= last; at++)
+        found = bits_at(step->reserved, at / GROUP_GRANULES) >> at % GROUP_GRANULES & 1;
+    return PyErr_Occurred() ? -1 : found;
 }
 
 static int has_room(const struct step *step)
@@ -302,15 +310,6 @@ static int apply_to_writes(Program *self, enum entry_action what, long long orig
 
 /* Counting, with the GIL. `Backlog.note_write` is the reference. An error leaves an exception set. */
 
-static uint64_t dirty_pages(PyObject *dirty, long long extent)
-{
-    PyObject *key = PyLong_FromLongLong(extent);
-    PyObject *pages = key ? PyDict_GetItemWithError(dirty, key) : NULL;
-
-    Py_XDECREF(key);
-    return pages ? PyLong_AsUnsignedLongLongMask(pages) : 0;
-}
-
 static int count_runs(uint64_t pages)
 {
     return __builtin_popcountll(pages & ~(pages << 1));
@@ -319,16 +318,16 @@ static int count_runs(uint64_t pages)
 static void note_pages(const struct step *step, long long extent, uint64_t pages)
 {
     struct tally *tally = step->tally.buf;
-    uint64_t old = dirty_pages(step->dirty, extent), added = pages & ~old;
+    uint64_t old = bits_at(step->dirty, extent), added = pages & ~old;
 
     if (!added)
         return;
     tally->pages += __builtin_popcountll(added);
     tally->runs += count_runs(old | added) - count_runs(old);
     if (added & 1)
-        tally->runs -= dirty_pages(step->dirty, extent - 1) >> (EXTENT_PAGES - 1);
+        tally->runs -= bits_at(step->dirty, extent - 1) >> (EXTENT_PAGES - 1);
     if (added >> (EXTENT_PAGES - 1))
-        tally->runs -= dirty_pages(step->dirty, extent + 1) & 1;
+        tally->runs -= bits_at(step->dirty, extent + 1) & 1;
     PyObject *key = PyLong_FromLongLong(extent), *value = PyLong_FromUnsignedLongLong(old | added);
 
     if (key && value)

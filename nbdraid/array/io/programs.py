@@ -10,7 +10,8 @@ from typing import NamedTuple
 from nbdraid import checksum
 from nbdraid.array.state.member import Member
 from nbdraid.disk.backlog import Dirty
-from nbdraid.disk.file_handle import BEYOND_ALL_PAGES, FOLIO_BYTES, GRANULE_SHIFT, FileHandle
+from nbdraid.disk.file_handle import BEYOND_ALL_PAGES, FOLIO_BYTES, FileHandle
+from nbdraid.disk.granules import GRANULE_SHIFT, Groups
 from nbdraid.disk.local.pace import STALL_SECONDS
 from nbdraid.parity import KERNEL
 from nbdraid.plan import Compute
@@ -62,7 +63,7 @@ class Step(NamedTuple):
     flags: int = 0
     offset: int = 0
     size_bytes: int = 0
-    reserved: set[int] | None = None
+    reserved: Groups | None = None
     outputs: int = 0
     coefficients: bytes = b""
     watch_fd: int = -1

@@ -19,7 +19,8 @@ from weakref import WeakSet
 from nbdraid.disk.backlog import Backlog, Dirty, Ended, settle
 from nbdraid.disk.base import Buffer, Disk, Done
 from nbdraid.disk.common import bounds_error, completed, failed
-from nbdraid.disk.file_handle import FOLIO_BYTES, GRANULE_SHIFT, FileHandle
+from nbdraid.disk.file_handle import FOLIO_BYTES, FileHandle
+from nbdraid.disk.granules import GRANULE_SHIFT, Granules, granules_of
 from nbdraid.disk.local.image import Image
 from nbdraid.disk.local.medium import Medium
 from nbdraid.disk.local.pace import STALL_SECONDS, Pace
@@ -28,7 +29,6 @@ from nbdraid.disk.local.workers import Workers
 from nbdraid.disk.local.write_back import take_error
 from nbdraid.ranges import Range
 
-GRANULES_MAX = 32768  # forgetting one costs only a repeated fallocate
 INLINE_BYTES_MAX = 256 << 10  # for the awaitable calls; larger ones gain from running in parallel
 
 
@@ -50,7 +50,7 @@ class FileDisk(Disk):
         self._read_flags = 0 if medium.traits.in_memory else os.RWF_NOWAIT
         # Reasons not to write inline. Each zeroing in flight is one: it holds the inode's lock.
         self.inline_write_bars = int(read_only or not medium.traits.is_local)
-        self._reserved: set[int] = set()  # file handles share it, so it is changed in place
+        self._reserved = Granules()
         self._zeroings_started = 0
         self._zeroings_ended = 0
         self.backlog: Backlog = Backlog(self._start_flush)
@@ -83,7 +83,7 @@ class FileDisk(Disk):
     def is_reserved(self, offset: int, length: int) -> bool:
         if self.refusal(offset, length, change=True):
             return False
-        return not self.medium.can_allocate or self._reserved.issuperset(_granules(offset, length))
+        return not self.medium.can_allocate or self._reserved.covers(granules_of(offset, length))
 
     def try_reserve(self, offset: int, length: int) -> bool:
         if self.inline_write_bars or not self.pace.fast or not self.backlog.has_room():
@@ -93,15 +93,12 @@ class FileDisk(Disk):
         try:
             if medium.shrunk or not end <= self.size_bytes <= lseek(self.fd, 0, SEEK_END):
                 return False
-            first = offset >> GRANULE_SHIFT
-            if first in self._reserved and (end - 1) >> GRANULE_SHIFT == first:
-                return True
-            granules = _granules(offset, length)
-            if offset >= 0 and medium.can_allocate and not self._reserved.issuperset(granules):
+            granules = granules_of(offset, length)
+            if offset >= 0 and medium.can_allocate and not self._reserved.covers(granules):
                 started_at = monotonic()
                 self._allocate_granules(granules)
                 self.pace.record(started_at, monotonic(), length)
-                self._remember(granules)
+                self._reserved.add(granules)
         except OSError:
             return False
         return offset >= 0
@@ -149,7 +146,7 @@ class FileDisk(Disk):
             self._read_flags,
             read_guards=(is_whole, (self, "reads_inline", True)),
             write_guards=(is_whole, (self, "inline_write_bars", 0), (self.pace, "fast", True)),
-            reserved=self._reserved if medium.can_allocate else None,
+            reserved=self._reserved.groups if medium.can_allocate else None,
             note_stall=self.pace.record,
             recover_write=medium.recover_write,
             backlog=self.backlog if self._has_disk else None,
@@ -201,10 +198,10 @@ class FileDisk(Disk):
     def reserve(self, offset: int, length: int) -> Awaitable[None]:
         if error := self.refusal(offset, length, change=True):
             return failed(error)
-        granules = _granules(offset, length)
+        granules = granules_of(offset, length)
         if (
             not self.medium.can_allocate
-            or self._reserved.issuperset(granules)
+            or self._reserved.covers(granules)
             or (length <= INLINE_BYTES_MAX and self.try_reserve(offset, length))
         ):
             return completed(None)
@@ -223,7 +220,7 @@ class FileDisk(Disk):
 
         def remember(_: Exception | None) -> None:
             if whole and self._zeroings_started == zeroings_ended:  # none ran beside it
-                self._remember(granules)
+                self._reserved.add(granules)
 
         return self._workers.submit(allocate, then=remember)
 
@@ -240,11 +237,7 @@ class FileDisk(Disk):
     def zero(self, offset: int, length: int, *, allocate: bool = False) -> Awaitable[None]:
         if error := self.refusal(offset, length, change=True):
             return failed(error)
-        granules = _granules(offset, length)
-        if len(granules) <= len(self._reserved):
-            self._reserved.difference_update(granules)
-        else:
-            self._reserved -= {granule for granule in self._reserved if granule in granules}
+        self._reserved.remove(granules_of(offset, length))
         ended = partial(self._zeroing_ended, offset, length)
         future = self._workers.submit(self.medium.zero, offset, length, allocate, then=ended)
         self._zeroings_started += 1
@@ -259,7 +252,7 @@ class FileDisk(Disk):
         def ended(_: Exception | None) -> None:
             self.inline_write_bars -= 1
             if self.size_bytes < self.medium.size_bytes:
-                self._reserved.clear()  # the last granule may have been short
+                self._reserved.groups.clear()  # the last granule may have been short
                 self.size_bytes = self.medium.size_bytes
 
         enlarging = self._workers.submit(self.medium.enlarge, size_bytes, then=ended)
@@ -328,11 +321,6 @@ class FileDisk(Disk):
         start = granules.start << GRANULE_SHIFT
         self.medium.allocate(start, min(granules.stop << GRANULE_SHIFT, self.size_bytes) - start)
 
-    def _remember(self, granules: range) -> None:
-        if len(self._reserved) + len(granules) > GRANULES_MAX:
-            self._reserved.clear()
-        self._reserved.update(granules[:GRANULES_MAX])
-
     def _zeroing_ended(self, offset: int, length: int, _: Exception | None) -> None:
         self.backlog.note_zeroing(offset, length)
         self._zeroings_ended += 1
@@ -353,12 +341,6 @@ class FileDisk(Disk):
         self._closed = True
         self.fd = -1
         settle(self._close_waiters, None)
-
-
-def _granules(offset: int, length: int) -> range:
-    if not length:
-        return range(0)
-    return range(offset >> GRANULE_SHIFT, ((offset + length - 1) >> GRANULE_SHIFT) + 1)
 
 
 def _accepts_nowait(fd: int) -> bool:

@@ -9,6 +9,7 @@ import threading
 
 import pytest
 
+from nbdraid.disk import granules
 from nbdraid.disk.local import file_disk, linux, workers
 from nbdraid.disk.local.file import DiskBusyError, create_image, open_file
 from nbdraid.disk.local.pace import Pace
@@ -131,10 +132,11 @@ async def test_a_reservation_that_raced_a_punch_is_not_trusted(disk, monkeypatch
 
 
 async def test_remembered_granules_are_bounded(disk, monkeypatch):
-    monkeypatch.setattr(file_disk, "GRANULES_MAX", 10)
+    monkeypatch.setattr(granules, "GROUP_GRANULES", 2)
+    monkeypatch.setattr(granules, "GROUPS_MAX", 5)
     await disk.reserve(0, SIZE // 2)
     for offset in range(0, SIZE, KIB64):
-        assert len(disk._reserved) <= 10
+        assert 0 < len(disk._reserved.groups) <= 5
         assert disk.try_reserve(offset, 1)
 
 
