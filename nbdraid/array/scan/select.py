@@ -6,6 +6,7 @@ two superblock writes. File names and the order of arguments count for nothing.
 """
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from nbdraid.array.scan.probe import ProbeResult, growing_layout, layout_of, title_of, used_bytes
@@ -243,12 +244,21 @@ def has_diverged(sb: Superblock, current: list[Superblock], layout: Layout) -> b
     may_be_reused = any(len(other.roles) >= NUMBERS_MAX for other in current)
     is_marked = md.ROLE_FAULTY in recorded_roles and not may_be_reused
     is_disjoint = (may_be_reused or not sb.tag) and slots.isdisjoint(o.role for o in current)
+    layout = _layout_as_known_to(sb, layout)
     vacant = frozenset(range(layout.members)) - slots
     # If the array could not survive this member's loss and had no spare, no later state can
     # lack it: the others have diverged.
     was_vital = md.ROLE_SPARE not in sb.roles and not survives(layout, vacant | {sb.role})
     dropped_them = is_marked or is_disjoint or was_vital
     return dropped_them and survives(layout, vacant)
+
+
+def _layout_as_known_to(sb: Superblock, layout: Layout) -> Layout:
+    """A slot that the array has gained since was not vacant for this member."""
+    if 0 < sb.raid_disks < layout.members and sb.level > 0:
+        with suppress(OperatorError):
+            return layout_of(sb, {})
+    return layout
 
 
 def _refuse_split_brain(result: Selection) -> None:

@@ -290,3 +290,40 @@ async def test_sweeps_do_not_restart_a_slow_step_of_an_array_without_a_bitmap(mo
         await rig.settle()
     assert rig.array.status()["growth"] is None
     await rig.check()
+
+
+@pytest.mark.parametrize(
+    ("geometry", "request_"), [each for each in GROWTHS if "members" in each[1]], ids=str
+)
+async def test_a_member_from_before_the_growth_shows_no_split_brain(geometry, request_):
+    rig = await Rig(geometry, size=252 * 1024).start(fill=True)
+    former = rig.disks[0]
+
+    async def renew(slot, size_bytes):
+        await rig.array.members.fail(slot)
+        await rig.array.members.add(MemoryDisk(size_bytes, f"new{slot}"))
+        await rig.settle()
+
+    for slot in range(geometry[1]):  # so that it knows none of today's members
+        await renew(slot, former.size_bytes)
+    plan = await begin(rig, **request_)
+    await rig.settle()
+    rig.model += bytes(plan.size_bytes - len(rig.model))
+    await rig.restart([former, *(member.disk for member in rig.table.slots)])
+    assert rig.array.status()["state"] == "optimal"
+    await rig.check()
+    await rig.array.close()
+
+
+@pytest.mark.parametrize("request_", [{"members": 4}, {"level": "5", "members": 3}], ids=str)
+async def test_a_growth_hides_no_split_brain(request_):
+    rig = await Rig(("1", 2, ""), size=252 * 1024).start(fill=True)
+    await rig.restart(rig.disks[:1])
+    await rig.write(0, 512)
+    await rig.restart(rig.disks[1:])
+    await rig.array.members.add(rig.new_disk())
+    await rig.settle()
+    await begin(rig, **request_)
+    await rig.settle()
+    with pytest.raises(OperatorError, match="split brain"):
+        await rig.restart()
