@@ -6,6 +6,7 @@ import os
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
+from weakref import WeakSet
 
 import structlog
 
@@ -57,7 +58,7 @@ class Membership:
         self.replacement_notes = ReplacementNotes(engine.table, metadata) if metadata else None
         self.fence = Fence()
         self._closing: dict[Member, asyncio.Task[None]] = {}
-        self._flushed_last: set[Member] = set()  # as they were closed
+        self._flushed_last: WeakSet[Member] = WeakSet()  # as they were closed
         self._joining = asyncio.Lock()
         self._returning: asyncio.Task[None] | None = None  # takes donors back as members
         self.before_writing: Callable[[Disk], Awaitable[None]] | None = None  # to a newcomer
@@ -146,7 +147,8 @@ class Membership:
                     f"cannot add {name}", cause, "see the members with: nbdraid status ARRAY"
                 )
             if member.disk.name == name:
-                self._close(member)
+                # Until its failure is on record, an assembly after an outage takes it as current.
+                self._close(member, flush=member.was_cut_off and not self._table.is_on_record)
         closing = self.fence.closings(name)
         if closing and (await asyncio.wait(closing, timeout=timeout_seconds))[1]:
             cause = "operations from before its failure have not ended, and could still land on it"
@@ -161,6 +163,7 @@ class Membership:
         """Close a disk that did not get as far as joining. `release` waits for this too."""
         member = Member(disk, slot=None, state=State.FAILED)
         self._close(member)
+        self._flushed_last.add(member)  # no client's write went through this opening
         self._closing[member].add_done_callback(lambda _: self._closing.pop(member))
 
     async def add(

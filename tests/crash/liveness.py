@@ -282,6 +282,7 @@ class Outages:
         wrong = self.promise.wrong(sectors := await read_sectors(self.export, 0, count))
         require(not wrong, f"wrong sectors: {wrong}")
         array.set_rate_limit(0)
+        await array.scheduler.idle()  # a replace is taken up a moment after an assembly
         array.scrub()
         await array.scheduler.idle()
         require(not array.scheduler.last_scrub.mismatches, array.scheduler.last_scrub)

@@ -38,6 +38,12 @@ def test_a_member_that_returns_is_taken_back(seed):
     assert not Outages(seed).run()["write hole"]
 
 
+@pytest.mark.parametrize("seed", [2098, 2888])
+def test_a_silent_member_that_was_given_up_just_before_an_outage_costs_no_connection(seed):
+    tally = Outages(seed).run()
+    assert tally["assembled again"] and not tally["lost writes"]
+
+
 @pytest.mark.parametrize("is_remote", [False, True])
 @pytest.mark.parametrize(
     "spans",
