@@ -243,7 +243,8 @@ def has_diverged(sb: Superblock, current: list[Superblock], layout: Layout) -> b
         return False
     may_be_reused = any(len(other.roles) >= NUMBERS_MAX for other in current)
     is_marked = md.ROLE_FAULTY in recorded_roles and not may_be_reused
-    is_disjoint = (may_be_reused or not sb.tag) and slots.isdisjoint(o.role for o in current)
+    known_slots = {other.role for other in current if other.role < sb.raid_disks}
+    is_disjoint = (may_be_reused or not sb.tag) and bool(known_slots) and not slots & known_slots
     layout = _layout_as_known_to(sb, layout)
     vacant = frozenset(range(layout.members)) - slots
     # If the array could not survive this member's loss and had no spare, no later state can

@@ -2,10 +2,13 @@
 
 import asyncio
 import errno
+from dataclasses import replace
 
 import pytest
 
 from nbdraid.array.assembly.assemble import Options
+from nbdraid.array.scan.probe import probe
+from nbdraid.array.scan.select import has_diverged
 from nbdraid.array.sync import restripe
 from nbdraid.array.sync.rebuild import UNFLUSHED_BYTES_MAX
 from nbdraid.disk.memory import MemoryDisk
@@ -327,3 +330,14 @@ async def test_a_growth_hides_no_split_brain(request_):
     await rig.settle()
     with pytest.raises(OperatorError, match="split brain"):
         await rig.restart()
+
+
+async def test_slots_that_a_member_of_md_never_knew_show_no_split_brain():
+    rig = await Rig(("1", 2, ""), size=252 * 1024).start(fill=True)
+    former = replace((await probe(rig.disks[0])).superblock, tag=0)
+    for request in ({"level": "5", "members": 4}, {"level": "6"}):
+        await begin(rig, **request)
+        await rig.settle()
+    current = [(await probe(member.disk)).superblock for member in rig.table.slots[2:]]
+    assert not has_diverged(former, current, rig.table.layout)
+    await rig.array.close()
