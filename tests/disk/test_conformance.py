@@ -5,6 +5,7 @@ import errno
 import fcntl
 import os
 import random
+import threading
 from contextlib import ExitStack
 
 import pytest
@@ -191,4 +192,25 @@ async def test_enlarging_does_not_hide_a_cut(tmp_path):
     with pytest.raises(OSError, match="shrunk"):
         await disk.enlarge(2 << 20)
     assert (tmp_path / "a").stat().st_size == 4096
+    await disk.close()
+
+
+async def test_a_reservation_that_an_enlargement_overtakes_covers_no_new_space(tmp_path):
+    create_image(tmp_path / "a", old_bytes := (1 << 20) + 4096)
+    disk = open_file(tmp_path / "a", read_only=False, cache=CacheMode.HOST)
+    allocate, allocated, enlarged = disk.medium.allocate, threading.Event(), threading.Event()
+
+    def slowly(offset, length):
+        allocate(offset, length)
+        if not allocated.is_set():
+            allocated.set()
+            enlarged.wait(20)
+
+    disk.medium.allocate = slowly
+    reserving = disk.reserve(0, old_bytes)
+    await asyncio.to_thread(allocated.wait, 20)
+    await disk.enlarge(4 << 20)
+    enlarged.set()
+    await reserving
+    assert not disk.is_reserved(old_bytes, 4096)
     await disk.close()

@@ -205,7 +205,7 @@ class FileDisk(Disk):
             or (length <= INLINE_BYTES_MAX and self.try_reserve(offset, length))
         ):
             return completed(None)
-        zeroings_ended = self._zeroings_ended
+        zeroings_ended, size_bytes = self._zeroings_ended, self.size_bytes
         whole = False
 
         def allocate() -> None:
@@ -219,7 +219,8 @@ class FileDisk(Disk):
                 self.medium.allocate(offset, length)  # the range itself may still fit
 
         def remember(_: Exception | None) -> None:
-            if whole and self._zeroings_started == zeroings_ended:  # none ran beside it
+            # Not if a zeroing ran beside it, or if the last granule has grown since.
+            if whole and (self._zeroings_started, self.size_bytes) == (zeroings_ended, size_bytes):
                 self._reserved.add(granules)
 
         return self._workers.submit(allocate, then=remember)
