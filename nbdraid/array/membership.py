@@ -36,6 +36,7 @@ from nbdraid.ondisk.superblock import Superblock
 log = structlog.get_logger()
 
 REMOVED = "it was removed"
+RECORD_POLL_SECONDS = 0.2
 TIMEOUTS_TO_JOIN = 8  # joining takes several steps, some of them flushes
 
 
@@ -147,8 +148,7 @@ class Membership:
                     f"cannot add {name}", cause, "see the members with: nbdraid status ARRAY"
                 )
             if member.disk.name == name:
-                # Until its failure is on record, an assembly after an outage takes it as current.
-                self._close(member, flush=member.was_cut_off and not self._table.is_on_record)
+                self._close(member, self._flush_until_on_record if member.was_cut_off else None)
         closing = self.fence.closings(name)
         if closing and (await asyncio.wait(closing, timeout=timeout_seconds))[1]:
             cause = "operations from before its failure have not ended, and could still land on it"
@@ -299,7 +299,7 @@ class Membership:
         whether all that completed there are durable.
         """
         for member in self._table.all_members():
-            self._close(member, flush=member.slot is not None)
+            self._close(member, None if member.slot is None else self._flush_last)
 
         async def all_closed(closings: dict[Member, asyncio.Task[None]]) -> bool:
             await asyncio.wait(closings.values())
@@ -310,14 +310,29 @@ class Membership:
             by_name.setdefault(member.disk.name, {})[member] = closing
         return {name: asyncio.create_task(all_closed(each)) for name, each in by_name.items()}
 
-    def _close(self, member: Member, *, flush: bool = False) -> None:
+    async def _flush_last(self, member: Member) -> None:
+        if self._metadata and not member.is_flushed:
+            with suppress(OSError):
+                await layers(member.disk)[-1].flush()  # it changes nothing, so needs no lease
+                self._flushed_last.add(member)
+
+    async def _flush_until_on_record(self, member: Member) -> None:
+        """Until its failure is on record, an assembly after an outage takes it as current."""
+        if self._table.is_on_record:
+            return
+        flushing = asyncio.create_task(self._flush_last(member))
+        while not (flushing.done() or self._table.is_on_record):
+            await asyncio.wait([flushing], timeout=RECORD_POLL_SECONDS)
+        flushing.cancel()  # its connection may never answer
+
+    def _close(
+        self, member: Member, flush: Callable[[Member], Awaitable[None]] | None = None
+    ) -> None:
         async def close() -> None:
             if isinstance(member.disk, FaultyDisk):
                 await member.disk.inject("clear")  # nobody could clear a hang afterwards
-            if flush and self._metadata and not member.is_flushed:
-                with suppress(OSError):
-                    await layers(member.disk)[-1].flush()  # it changes nothing, so needs no lease
-                    self._flushed_last.add(member)
+            if flush:
+                await flush(member)
             with suppress(OSError):
                 await member.disk.close()
 

@@ -123,3 +123,18 @@ def test_a_disk_that_opens_after_the_array_has_resumed_is_let_go():
         assert [each.is_closed for each in head.connections[0]].count(False) == 1
 
     clock.run(scenario())
+
+
+async def test_a_flush_that_never_ends_does_not_keep_a_member_fenced():
+    rig = await Rig(("5", 3, "")).start(fill=True)
+    disk, flushes = rig.disks[0], []
+
+    def flush():
+        flushes.append(asyncio.get_running_loop().create_future())
+        return flushes[-1]
+
+    disk.flush = flush
+    rig.table.slots[0].fail("it fell silent", cut_off=True)
+    await rig.array.members.release(disk.name, 20)
+    assert flushes and not rig.array.members.fence.closings(disk.name)
+    await rig.array.close()
