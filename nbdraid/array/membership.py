@@ -320,10 +320,9 @@ class Membership:
         """Until its failure is on record, an assembly after an outage takes it as current."""
         if self._table.is_on_record:
             return
-        flushing = asyncio.create_task(self._flush_last(member))
+        flushing = asyncio.create_task(self._flush_last(member))  # at the latest, closing ends it
         while not (flushing.done() or self._table.is_on_record):
             await asyncio.wait([flushing], timeout=RECORD_POLL_SECONDS)
-        flushing.cancel()  # its connection may never answer
 
     def _close(
         self, member: Member, flush: Callable[[Member], Awaitable[None]] | None = None

@@ -127,14 +127,21 @@ def test_a_disk_that_opens_after_the_array_has_resumed_is_let_go():
 
 async def test_a_flush_that_never_ends_does_not_keep_a_member_fenced():
     rig = await Rig(("5", 3, "")).start(fill=True)
-    disk, flushes = rig.disks[0], []
+    silent, other = rig.disks[:2]
+    flushing, answered, write = asyncio.Event(), asyncio.Event(), other.write
 
-    def flush():
-        flushes.append(asyncio.get_running_loop().create_future())
-        return flushes[-1]
+    async def flush():
+        flushing.set()
+        await answered.wait()
 
-    disk.flush = flush
+    async def write_later(*arguments, **options):
+        """So that the failure is not on record before the flush begins."""
+        await flushing.wait()
+        await write(*arguments, **options)
+
+    silent.flush, other.write = flush, write_later
     rig.table.slots[0].fail("it fell silent", cut_off=True)
-    await rig.array.members.release(disk.name, 20)
-    assert flushes and not rig.array.members.fence.closings(disk.name)
+    await rig.array.members.release(silent.name, 20)
+    assert flushing.is_set() and not rig.array.members.fence.closings(silent.name)
+    answered.set()
     await rig.array.close()

@@ -32,6 +32,7 @@ def test_the_array_returns_to_optimal_with_every_flushed_byte():
         pytest.param(340, id="it left while being replaced"),
         pytest.param(565, id="an outage began as it rejoined"),
         pytest.param(1046, id="it left a resync while being replaced"),
+        pytest.param(2899, id="its last flush failed after nobody waited for it"),
     ],
 )
 def test_a_member_that_returns_is_taken_back(seed):
